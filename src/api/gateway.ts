@@ -1,0 +1,13 @@
+import * as z from 'zod';
+import { dnsLabel, MAX_LIST, urlPath } from './fields.js';
+import { hostPattern } from './match.js';
+
+const allowance = z.strictObject({
+  hosts: z.array(hostPattern).max(MAX_LIST).optional(),
+  pathPrefixes: z.array(urlPath.regex(/^[^*{};]*$/, 'must be a plain path')).max(MAX_LIST).optional(),
+});
+export type Allowance = z.output<typeof allowance>;
+
+/** The chart's `gateways.NAME.namespaces`: who may attach Routes to a shared gateway, and where. */
+export const gatewayNamespaces = z.record(dnsLabel, allowance.nullable().transform((value): Allowance => value ?? {}));
+export type GatewayNamespaces = z.output<typeof gatewayNamespaces>;

@@ -1,0 +1,61 @@
+import type { PolicySpec } from './policy.js';
+import type { RouteSpec } from './route.js';
+
+export const GROUP = 'sluice.dev';
+export const VERSION = 'v1alpha1';
+export const API_VERSION = `${GROUP}/${VERSION}`;
+
+/** Only Secrets with this label set to "true" can be used by Routes. */
+export const USE_LABEL = 'sluice.dev/use';
+
+export type Labels = Readonly<Record<string, string>>;
+
+export interface Metadata {
+  readonly name: string;
+  readonly namespace: string;
+  readonly uid?: string;
+  readonly generation?: number;
+  readonly creationTimestamp?: string;
+  readonly labels?: Labels;
+  readonly annotations?: Labels;
+}
+
+export interface Route {
+  readonly kind: 'Route';
+  readonly metadata: Metadata;
+  readonly spec: RouteSpec;
+}
+
+export interface RateLimitPolicy {
+  readonly kind: 'RateLimitPolicy';
+  readonly metadata: Metadata;
+  readonly spec: PolicySpec;
+}
+
+export interface Secret {
+  readonly kind: 'Secret';
+  readonly metadata: Metadata;
+  /** Base64, as in Kubernetes. */
+  readonly data: Readonly<Record<string, string>>;
+}
+
+export interface Service {
+  readonly kind: 'Service';
+  readonly metadata: Metadata;
+  /** TCP ports only. */
+  readonly ports: readonly { readonly name?: string; readonly port: number }[];
+  readonly externalName?: string;
+}
+
+/** Everything that tables are compiled from. The objects never change: an edit makes a new one. */
+export interface Resources {
+  readonly routes: readonly Route[];
+  readonly policies: readonly RateLimitPolicy[];
+  readonly secrets: readonly Secret[];
+  readonly services: readonly Service[];
+}
+
+/** `NAMESPACE/NAME`. */
+export function resourceId({ namespace, name }: { readonly namespace: string; readonly name: string }): string {
+  return `${namespace}/${name}`;
+}

@@ -1,0 +1,78 @@
+import * as z from 'zod';
+import { routeMatches } from '../api/match.js';
+import { clientIPSchema, policyBehaviour } from '../api/policy.js';
+import { routeBehaviour } from '../api/route.js';
+
+export const TABLE_VERSION = 1;
+
+const weight = z.int().min(0);
+
+const backend = z.discriminatedUnion('kind', [
+  /** `key` finds its addresses in `Endpoints`; `authority` is the Host to send when the client's is not kept. */
+  z.strictObject({ kind: z.literal('service'), key: z.string(), authority: z.string(), weight }),
+  /** A Service with no pushed endpoints: outside a cluster, or an ExternalName. */
+  z.strictObject({ kind: z.literal('dns'), authority: z.string(), weight }),
+  z.strictObject({ kind: z.literal('url'), url: z.string(), weight }),
+]);
+export type TableBackend = z.output<typeof backend>;
+
+const origin = {
+  /** Unique in the table: `NAMESPACE/NAME`, followed by `/SERVICE` for a discovered route. */
+  id: z.string(),
+  namespace: z.string(),
+  name: z.string(),
+  uid: z.string().optional(),
+  generation: z.int().optional(),
+};
+
+export const tableRouteSchema = z.strictObject({
+  ...origin,
+  createdAt: z.string().optional(),
+  ...routeBehaviour,
+  /** A shared gateway's bounds for the namespace: a request must also meet one of these. */
+  within: z.array(routeMatches.element).optional(),
+  /** Empty: the pod's own application. */
+  backends: z.array(backend),
+  /** The backend of each `mirror` filter, in order. */
+  mirrors: z.array(backend).optional(),
+  /** The Secrets that the filters name: Secret name, then entry, then base64. Never to be printed. */
+  secrets: z.record(z.string(), z.record(z.string(), z.string())).optional(),
+  /** Why the Route cannot work. It still takes its requests, and answers 500. */
+  broken: z.string().optional(),
+});
+export type TableRoute = z.output<typeof tableRouteSchema>;
+
+export const tablePolicySchema = z.strictObject({
+  ...origin,
+  /** Which requests it sees: all, those of its namespace's Routes, or those of the Routes with these names. */
+  scope: z.union([z.enum(['all', 'namespace']), z.array(z.string())]),
+  ...policyBehaviour,
+});
+export type TablePolicy = z.output<typeof tablePolicySchema>;
+
+export const tableSchema = z.strictObject({
+  version: z.literal(TABLE_VERSION),
+  /** A shared gateway serves several tenants, so its URLs may not reach loopback or link-local addresses. */
+  sharedGateway: z.boolean(),
+  clientIP: clientIPSchema,
+  /** In no meaningful order. */
+  routes: z.array(tableRouteSchema),
+  /** Sorted by id. */
+  policies: z.array(tablePolicySchema),
+});
+
+/**
+ * Entries never change, and one that an edit did not touch is the same object in the next table.
+ * So whatever is prepared from an entry can be kept in a WeakMap, and a swap costs only what changed.
+ */
+export type Table = z.output<typeof tableSchema>;
+
+/** Ready `host:port` addresses (IPv6 in brackets) by a `service` backend's key. */
+export type Endpoints = Readonly<Record<string, readonly string[]>>;
+
+/** How many proxies hold each policy, by id. Missing means 1. */
+export type Holders = Readonly<Record<string, number>>;
+
+export function serviceKey(namespace: string, name: string, port: number): string {
+  return `${namespace}/${name}:${port}`;
+}
