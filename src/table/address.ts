@@ -1,0 +1,114 @@
+import { isIP, SocketAddress } from 'node:net';
+
+export interface Address {
+  /** The one canonical spelling. */
+  readonly text: string;
+  /** A number for IPv4, which includes IPv4-mapped addresses; a bigint for IPv6. */
+  readonly value: number | bigint;
+}
+
+/** Stands for a peer whose socket closed before its address was read. */
+export const UNKNOWN_ADDRESS: Address = { text: '0.0.0.0', value: 0 };
+
+const MAPPED_PREFIX = 0xffffn;
+
+export function parseAddress(text: string): Address | undefined {
+  const family = isIP(text);
+  if (family === 4) return { text, value: ipv4Value(text) };
+  if (family === 0) return undefined;
+  const value = ipv6Value(text.split('%', 1)[0] ?? '');
+  if (value >> 32n !== MAPPED_PREFIX) return { text: ipv6Text(value), value };
+  const mapped = Number(value & 0xffffffffn);
+  return { text: [24, 16, 8, 0].map((shift) => (mapped >>> shift) & 255).join('.'), value: mapped };
+}
+
+function ipv4Value(text: string): number {
+  let value = 0;
+  let octet = 0;
+  for (let index = 0; index < text.length; index++) {
+    const digit = text.charCodeAt(index) - 48;
+    if (digit >= 0) {
+      octet = octet * 10 + digit;
+    } else {
+      value = value * 256 + octet;
+      octet = 0;
+    }
+  }
+  return value * 256 + octet;
+}
+
+function ipv6Value(text: string): bigint {
+  const hexDigits = (part = ''): string =>
+    part
+      .split(':')
+      .filter(Boolean)
+      .map((group) => (group.includes('.') ? ipv4Value(group).toString(16).padStart(8, '0') : group.padStart(4, '0')))
+      .join('');
+  const [head, tail] = text.split('::');
+  const right = hexDigits(tail);
+  return BigInt(`0x${hexDigits(head).padEnd(32 - right.length, '0')}${right}`);
+}
+
+function ipv6Text(value: bigint): string {
+  const address = value.toString(16).padStart(32, '0').replace(/.{4}(?!$)/g, '$&:');
+  return new SocketAddress({ address, family: 'ipv6' }).address;
+}
+
+/** What `per: [clientIP]` counts: an IPv4 address, or an IPv6 network, since one client holds many addresses. */
+export function counterAddress({ text, value }: Address, ipv6Prefix: number): string {
+  if (typeof value === 'number' || ipv6Prefix === 128) return text;
+  const hostBits = BigInt(128 - ipv6Prefix);
+  return `${ipv6Text((value >> hostBits) << hostBits)}/${ipv6Prefix}`;
+}
+
+type Range = [first: number | bigint, last: number | bigint];
+
+/** Addresses and CIDRs, searched in logarithmic time. */
+export class AddressSet {
+  private readonly v4: Range[];
+  private readonly v6: Range[];
+
+  constructor(cidrs: readonly string[]) {
+    const ranges = cidrs.map(rangeOf);
+    this.v4 = merge(ranges.filter(([first]) => typeof first === 'number'));
+    this.v6 = merge(ranges.filter(([first]) => typeof first === 'bigint'));
+  }
+
+  has({ value }: Address): boolean {
+    const ranges = typeof value === 'number' ? this.v4 : this.v6;
+    let low = 0;
+    let high = ranges.length - 1;
+    while (low <= high) {
+      const middle = (low + high) >>> 1;
+      const range = ranges[middle] as Range;
+      if (value < range[0]) high = middle - 1;
+      else if (value > range[1]) low = middle + 1;
+      else return true;
+    }
+    return false;
+  }
+}
+
+function rangeOf(cidr: string): Range {
+  const [text = '', bits] = cidr.split('/');
+  const address = parseAddress(text);
+  if (!address) throw new Error(`"${cidr}" is not an IP address or CIDR`);
+  const hostBits = bits === undefined ? 0 : (text.includes(':') ? 128 : 32) - Number(bits);
+  if (typeof address.value === 'bigint') {
+    const first = (address.value >> BigInt(hostBits)) << BigInt(hostBits);
+    return [first, first + (1n << BigInt(hostBits)) - 1n];
+  }
+  const size = 2 ** Math.min(hostBits, 32);
+  const first = address.value - (address.value % size);
+  return [first, first + size - 1];
+}
+
+function merge(ranges: Range[]): Range[] {
+  const merged: Range[] = [];
+  for (const range of ranges.sort(([a], [b]) => (a < b ? -1 : a > b ? 1 : 0))) {
+    const previous = merged.at(-1);
+    if (!previous || range[0] > previous[1]) merged.push(range);
+    else if (range[1] > previous[1]) previous[1] = range[1];
+  }
+  return merged;
+}

@@ -1,0 +1,56 @@
+import type { ClientIPSettings } from '../api/policy.js';
+import { AddressSet, parseAddress, type Address } from './address.js';
+
+interface HeaderSource {
+  header(name: string): string | undefined;
+}
+
+/** Finds the client behind trusted proxies. */
+export class ClientIPResolver {
+  readonly ipv6Prefix: number;
+  /** In lower case. */
+  readonly header: string;
+  private readonly proxies: AddressSet | undefined;
+  private readonly hops: number | undefined;
+
+  constructor(private readonly settings: ClientIPSettings) {
+    this.ipv6Prefix = settings.ipv6Prefix ?? 64;
+    this.header = (settings.header ?? 'x-forwarded-for').toLowerCase();
+    this.proxies = settings.trustedProxies && new AddressSet(settings.trustedProxies);
+    this.hops = settings.trustedHops;
+  }
+
+  /** A policy's settings over the proxy's. Who is trusted is replaced as a whole, never mixed. */
+  overriddenBy(settings: ClientIPSettings): ClientIPResolver {
+    const replacesTrust = settings.trustedProxies !== undefined || settings.trustedHops !== undefined;
+    const { trustedProxies, trustedHops } = replacesTrust ? settings : this.settings;
+    return new ClientIPResolver({ ...this.settings, ...settings, trustedProxies, trustedHops });
+  }
+
+  trusts(peer: Address): boolean {
+    if (this.proxies) return this.proxies.has(peer);
+    return (this.hops ?? 0) > 0;
+  }
+
+  resolve(peer: Address, request: HeaderSource): Address {
+    const chain = this.trusts(peer) ? request.header(this.header) : undefined;
+    if (chain === undefined) return peer;
+    let client = peer;
+    let hopsLeft = this.hops ?? 0;
+    for (const entry of chain.split(',').reverse()) {
+      const text = entry.trim();
+      if (text === '') continue;
+      const address = parseAddress(text) ?? parseAddress(withoutPort(text));
+      // Nothing to the left of an unreadable entry is vouched for.
+      if (!address) return peer;
+      client = address;
+      if (--hopsLeft <= 0 && !this.proxies?.has(address)) break;
+    }
+    return client;
+  }
+}
+
+/** Some load balancers write `192.0.2.1:4711` or `[2001:db8::1]:4711`. */
+function withoutPort(text: string): string {
+  return /^\[(.*)\](?::\d+)?$/.exec(text)?.[1] ?? text.replace(/:\d+$/, '');
+}

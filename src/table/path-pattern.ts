@@ -1,0 +1,136 @@
+import type { Match } from '../api/match.js';
+import { compileRegex } from '../api/patterns.js';
+import { decodePattern } from './path.js';
+
+export type Params = Readonly<Record<string, string>>;
+export const NO_PARAMS: Params = Object.freeze(Object.create(null) as Params);
+
+/** Takes one of a target's readings, and returns its captures if it matches. */
+export type PathMatcher = (path: string) => Params | undefined;
+
+type PathFields = Pick<Match, 'path' | 'pathRegex' | 'ignoreCase'>;
+type Captures = Record<string, string>;
+
+const WILDCARD = /[*?{]/;
+const ANY_SEGMENTS = Symbol('**');
+type Segment = typeof ANY_SEGMENTS | ((segment: string, captures: Captures) => boolean);
+
+export function isExactPath({ path }: PathFields): boolean {
+  return path !== undefined && !WILDCARD.test(path);
+}
+
+/** The text that every matching path starts with (for an Ant pattern, also when it lacks the final slash). */
+export function literalPrefix({ path, pathRegex }: PathFields): string {
+  if (path !== undefined) return decodePattern(path.split(WILDCARD, 1)[0] ?? '');
+  if (pathRegex === undefined || hasTopLevelChoice(pathRegex)) return '';
+  // A character that a quantifier follows may be absent.
+  return /^\^?((?:[\w/-](?![*?{]))*)/.exec(pathRegex)?.[1] ?? '';
+}
+
+function hasTopLevelChoice(regex: string): boolean {
+  if (!regex.includes('|')) return false;
+  // Brackets and quoting can hide parentheses; the safe answer costs only speed.
+  if (/\\Q|\[[^\]]*[()[\\]|\[\^?\]/.test(regex)) return true;
+  let depth = 0;
+  for (const character of regex.replace(/\\./gs, '')) {
+    if (character === '(') depth++;
+    else if (character === ')') depth--;
+    else if (character === '|' && depth === 0) return true;
+  }
+  return false;
+}
+
+export function compilePath({ path, pathRegex, ignoreCase = false }: PathFields): PathMatcher {
+  if (pathRegex !== undefined) return regexMatcher(pathRegex, ignoreCase);
+  if (path === undefined || path === '/**') return () => NO_PARAMS;
+  if (!ignoreCase && !WILDCARD.test(path)) {
+    const exact = decodePattern(path);
+    return (candidate) => (candidate === exact ? NO_PARAMS : undefined);
+  }
+  if (!ignoreCase && path.endsWith('/**') && !WILDCARD.test(path.slice(0, -3))) {
+    const folder = decodePattern(path.slice(0, -3));
+    const inside = `${folder}/`;
+    return (candidate) => (candidate.startsWith(inside) || candidate === folder ? NO_PARAMS : undefined);
+  }
+  const segments = path.split('/').map((segment) => compileSegment(segment, ignoreCase));
+  return (candidate) => matchSegments(segments, candidate.split('/'));
+}
+
+const capture = (text: string): string => text.replaceAll('%2F', '/');
+
+function regexMatcher(source: string, ignoreCase: boolean): PathMatcher {
+  const regex = compileRegex(source, ignoreCase);
+  const names = Object.keys(regex.namedGroups());
+  if (names.length === 0) return (path) => (regex.matches(path) ? NO_PARAMS : undefined);
+  return (path) => {
+    const matcher = regex.matcher(path);
+    if (!matcher.matches()) return undefined;
+    const captures = Object.create(null) as Captures;
+    for (const name of names) {
+      const value = matcher.group(name);
+      if (value !== null) captures[name] = capture(value);
+    }
+    return captures;
+  };
+}
+
+function compileSegment(pattern: string, ignoreCase: boolean): Segment {
+  if (pattern === '**') return ANY_SEGMENTS;
+  if (pattern === '*') return () => true;
+  if (!WILDCARD.test(pattern)) {
+    const literal = ignoreCase ? decodePattern(pattern).toLowerCase() : decodePattern(pattern);
+    return (segment) => (ignoreCase ? segment.toLowerCase() : segment) === literal;
+  }
+  const whole = /^\{([^}]+)\}$/.exec(pattern)?.[1];
+  if (whole === undefined) return mixedSegment(pattern, ignoreCase);
+  return (segment, captures) => {
+    captures[whole] = capture(segment);
+    return segment !== '';
+  };
+}
+
+/** Wildcards among text, as in `{name}.*`, go through RE2 so that they cannot backtrack. */
+function mixedSegment(pattern: string, ignoreCase: boolean): Segment {
+  const names: string[] = [];
+  const source = pattern.replace(/\{([^}]+)\}|\*+|\?|[^*?{]+/g, (token, name: string | undefined) => {
+    if (name !== undefined) {
+      names.push(name);
+      return '(.+)';
+    }
+    if (token === '?') return '.';
+    return token.startsWith('*') ? '.*' : decodePattern(token).replace(/[\\^$.|?*+()[\]{}]/g, '\\$&');
+  });
+  const regex = compileRegex(source, ignoreCase);
+  return (segment, captures) => {
+    const matcher = regex.matcher(segment);
+    if (!matcher.matches()) return false;
+    names.forEach((name, index) => (captures[name] = capture(matcher.group(index + 1) ?? '')));
+    return true;
+  };
+}
+
+/** Only the latest `**` is ever retried, which is enough, and bounds the work by pattern × path. */
+function matchSegments(pattern: readonly Segment[], path: readonly string[]): Params | undefined {
+  const captures = Object.create(null) as Captures;
+  let next = 0;
+  let at = 0;
+  let retryNext = -1;
+  let retryAt = 0;
+  while (at < path.length) {
+    const segment = pattern[next];
+    if (segment === ANY_SEGMENTS) {
+      retryNext = ++next;
+      retryAt = at;
+    } else if (segment?.(path[at] as string, captures)) {
+      next++;
+      at++;
+    } else if (retryNext >= 0) {
+      next = retryNext;
+      at = ++retryAt;
+    } else {
+      return undefined;
+    }
+  }
+  while (pattern[next] === ANY_SEGMENTS) next++;
+  return next === pattern.length ? captures : undefined;
+}

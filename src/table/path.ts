@@ -1,0 +1,82 @@
+/** A request target, ready to be matched and forwarded. */
+export interface Target {
+  /** What the backend gets: the client's own bytes, unless they needed normalising. */
+  readonly path: string;
+  /** With its `?`, or empty. Never changed. */
+  readonly search: string;
+  /**
+   * The decoded paths that a backend might take `path` for, most reduced first. Backends disagree about
+   * `%2F`, `\` and `;x`, so a path with those has several, and a guard must hold on each. Others have one.
+   */
+  readonly readings: readonly string[];
+}
+
+/** Why a target gets a 400. */
+export interface BadTarget {
+  readonly problem: string;
+}
+
+const UNUSUAL = /[%;\\\x80-\uffff]|\/[/.]/;
+const UNRESERVED = /[A-Za-z0-9._~-]/;
+const SEPARATORS = /%2F|\\/g;
+
+/** Reads an origin-form target such as `/a/b?c=d`. */
+export function parseTarget(target: string): Target | BadTarget {
+  if (!target.startsWith('/')) return { problem: 'the path must start with "/"' };
+  if (target.includes('#')) return { problem: 'the request target must not contain "#"' };
+  const mark = target.indexOf('?');
+  const raw = mark < 0 ? target : target.slice(0, mark);
+  const search = mark < 0 ? '' : target.slice(mark);
+  if (!UNUSUAL.test(raw)) return { path: raw, search, readings: [raw] };
+
+  if (/%(?![0-9a-f]{2})/i.test(raw)) return { problem: 'the path has a malformed percent escape' };
+  if (raw.includes('%00')) return { problem: 'the path contains an encoded NUL' };
+  const path = resolveSegments(raw.replace(/%../g, decodeIfUnreserved));
+  const readings = readingsOf(path);
+  // Left in place, these could climb out of a prefix at a backend that resolves them.
+  if (readings.some((reading) => /\/\.\.(\/|$)/.test(reading))) {
+    return { problem: 'the path hides ".." behind an encoded slash, a backslash or a ";"' };
+  }
+  return { path, search, readings: [...new Set(readings.map(resolveSegments))] };
+}
+
+function decodeIfUnreserved(escape: string): string {
+  const character = String.fromCharCode(parseInt(escape.slice(1), 16));
+  return UNRESERVED.test(character) ? character : escape;
+}
+
+function resolveSegments(path: string): string {
+  const segments = path.split('/');
+  const kept: string[] = [];
+  for (const segment of segments) {
+    if (segment === '..') kept.pop();
+    else if (segment !== '' && segment !== '.') kept.push(segment);
+  }
+  const endsInSlash = kept.length > 0 && ['', '.', '..'].includes(segments.at(-1) ?? '');
+  return `/${kept.join('/')}${endsInSlash ? '/' : ''}`;
+}
+
+function readingsOf(path: string): string[] {
+  const withoutParams = (text: string): string => text.replace(/;[^/]*/g, '');
+  const split = (text: string): string => text.replace(SEPARATORS, '/');
+  const splitEncoded = (text: string): string => text.replaceAll('%2F', '/');
+  const splitBackslash = (text: string): string => text.replaceAll('\\', '/');
+  const whole = decodePath(path);
+  const bare = decodePath(withoutParams(path));
+  const splits = [split, splitEncoded, splitBackslash, (text: string): string => text];
+  return splits.flatMap((each) => [withoutParams(each(whole)), each(bare), each(whole)]);
+}
+
+/** Decodes escapes and raw bytes as UTF-8, but keeps `%2F`, so that a segment stays one segment. */
+export function decodePath(path: string): string {
+  return path.replace(/(?:%(?!2f)[0-9a-f]{2}|[\x80-\xff])+|%2f/gi, (run) => {
+    if (run.toUpperCase() === '%2F') return '%2F';
+    const bytes = run.replace(/%(..)/g, (_, hex: string) => String.fromCharCode(parseInt(hex, 16)));
+    return Buffer.from(bytes, 'latin1').toString('utf8');
+  });
+}
+
+/** Spells a path from a manifest, which may hold any text, as `readings` do. */
+export function decodePattern(pattern: string): string {
+  return decodePath(Buffer.from(pattern, 'utf8').toString('latin1'));
+}

@@ -1,0 +1,113 @@
+import type { Address } from './address.js';
+import type { ClientIPResolver } from './client-ip.js';
+import type { Target } from './path.js';
+
+export const ANONYMOUS = 'anonymous';
+
+export interface Identity {
+  readonly user: string;
+  readonly roles: readonly string[];
+  readonly claims: Readonly<Record<string, unknown>>;
+}
+
+/** A request as the client sent it: all that Routes and rules can see. */
+export class RequestFacts {
+  /** The id of the Route that took it. */
+  route: string | undefined = undefined;
+  identity: Identity | undefined = undefined;
+  /** What plug-ins' `key` hooks returned, by plug-in name. */
+  pluginKeys: Map<string, string | undefined> | undefined = undefined;
+  /** By the proxy's own setting; a policy may see another. */
+  readonly client: Address;
+  private hostName: string | undefined = undefined;
+  private parameters: URLSearchParams | undefined = undefined;
+  private cookies: Map<string, string> | undefined = undefined;
+
+  /** `rawHeaders` alternates names and Latin-1 values, without hop-by-hop headers. `authority` is the Host. */
+  constructor(
+    readonly method: string,
+    readonly authority: string,
+    readonly target: Target,
+    readonly rawHeaders: readonly string[],
+    readonly peer: Address,
+    clientIP: ClientIPResolver,
+  ) {
+    this.client = clientIP.resolve(peer, this);
+  }
+
+  /** In lower case, without a port or a final dot. */
+  get host(): string {
+    return (this.hostName ??= this.authority.toLowerCase().replace(/\.?(:\d*)?$/, ''));
+  }
+
+  get user(): string {
+    return this.identity?.user ?? ANONYMOUS;
+  }
+
+  /** By lower-case name. Repeated headers are joined with `, `. */
+  header(name: string): string | undefined {
+    let joined: string | undefined;
+    for (let at = this.find(name, 0); at >= 0; at = this.find(name, at + 2)) {
+      const value = this.rawHeaders[at + 1];
+      joined = joined === undefined ? value : `${joined}, ${value}`;
+    }
+    return joined;
+  }
+
+  firstHeader(name: string): string | undefined {
+    const at = this.find(name, 0);
+    return at < 0 ? undefined : this.rawHeaders[at + 1];
+  }
+
+  headerLines(name: string): string[] {
+    const lines: string[] = [];
+    for (let at = this.find(name, 0); at >= 0; at = this.find(name, at + 2)) lines.push(this.rawHeaders[at + 1] ?? '');
+    return lines;
+  }
+
+  /** The first value, decoded. */
+  query(name: string): string | undefined {
+    return (this.parameters ??= new URLSearchParams(this.target.search)).get(name) ?? undefined;
+  }
+
+  /** The first value, without its quotes. */
+  cookie(name: string): string | undefined {
+    return (this.cookies ??= parseCookies(this.headerLines('cookie'))).get(name);
+  }
+
+  private find(name: string, from: number): number {
+    const headers = this.rawHeaders;
+    for (let at = from; at < headers.length; at += 2) {
+      const candidate = headers[at] as string;
+      if (candidate.length === name.length && candidate.toLowerCase() === name) return at;
+    }
+    return -1;
+  }
+}
+
+function parseCookies(lines: readonly string[]): Map<string, string> {
+  const cookies = new Map<string, string>();
+  for (const pair of lines.join(';').split(';')) {
+    const equals = pair.indexOf('=');
+    const name = pair.slice(0, equals).trim();
+    if (equals < 0 || cookies.has(name)) continue;
+    cookies.set(name, pair.slice(equals + 1).trim().replace(/^"(.*)"$/, '$1'));
+  }
+  return cookies;
+}
+
+/** A claim by its name or, failing that, by a dotted path such as `realm.roles`. */
+export function findClaim(claims: Readonly<Record<string, unknown>> | undefined, name: string): unknown {
+  if (claims && Object.hasOwn(claims, name)) return claims[name];
+  let value: unknown = claims;
+  for (const step of name.split('.')) {
+    if (typeof value !== 'object' || value === null || !Object.hasOwn(value, step)) return undefined;
+    value = (value as Record<string, unknown>)[step];
+  }
+  return value;
+}
+
+export function claimText(value: unknown): string | undefined {
+  if (value === undefined || value === null) return undefined;
+  return typeof value === 'string' ? value : JSON.stringify(value);
+}

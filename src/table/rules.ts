@@ -1,0 +1,149 @@
+import { usesIdentity } from '../api/match.js';
+import { placeholders } from '../api/patterns.js';
+import type { Rule } from '../api/policy.js';
+import type { Address } from './address.js';
+import type { ClientIPResolver } from './client-ip.js';
+import { ANY_HOST, folderOf, hostsOf, MatchIndex } from './match-index.js';
+import { matchCondition } from './match.js';
+import type { Params } from './path-pattern.js';
+import type { RequestFacts } from './request.js';
+import { policyScopes, routeScopes } from './scope.js';
+import type { TablePolicy, TableRoute } from './table.js';
+
+/** A rule that applies to a request. `policy` and `rule` are the table's own objects. */
+export interface RuleMatch {
+  readonly policy: TablePolicy;
+  readonly rule: Rule;
+  readonly shadow: boolean;
+  readonly params: Params;
+  /** The client, by this policy's `clientIP` setting. */
+  readonly client: Address;
+  readonly ipv6Prefix: number;
+  /** Its place among all of the table's rules. */
+  readonly order: number;
+}
+
+interface Entry {
+  readonly policy: TablePolicy;
+  readonly rule: Rule;
+  readonly shadow: boolean;
+  /** Only for a policy with a setting of its own. */
+  readonly clientIP: ClientIPResolver | undefined;
+  readonly order: number;
+}
+
+interface Scope {
+  readonly index: MatchIndex<Entry>;
+  needsIdentity: boolean;
+}
+
+const NONE: readonly RuleMatch[] = [];
+const byOrder = (a: { order: number }, b: { order: number }): number => a.order - b.order;
+
+export function isShadow(policy: Pick<TablePolicy, 'mode'>, rule: Rule): boolean {
+  return (rule.mode ?? policy.mode) === 'Shadow';
+}
+
+export function endsPolicy(rule: Rule): boolean {
+  return rule.stop === true || rule.action !== 'Limit';
+}
+
+/** The `per` entries whose values a rule reads, for its counters and its header names. */
+export function keyEntries(rule: Rule): string[] {
+  return [...(rule.per ?? []), ...placeholders(rule.headerSuffix ?? '')];
+}
+
+export function ruleUsesIdentity(rule: Rule): boolean {
+  const matches = [...(rule.when ?? []), ...(rule.unless ?? [])];
+  return matches.some(usesIdentity) || keyEntries(rule).some((entry) => entry === 'user' || entry.startsWith('claim:'));
+}
+
+/** Finds the rules that apply to a request. */
+export class RuleSelector {
+  private readonly scopes = new Map<string, Scope>();
+  private readonly scopesByRoute = new WeakMap<TableRoute, readonly Scope[]>();
+  private readonly unrouted: readonly Scope[];
+  private readonly hasDefaults: boolean;
+
+  constructor(
+    policies: readonly TablePolicy[],
+    private readonly clientIP: ClientIPResolver,
+  ) {
+    let order = 0;
+    for (const policy of policies) {
+      const own = policy.clientIP && clientIP.overriddenBy(policy.clientIP);
+      for (const rule of policy.rules) this.add({ policy, rule, shadow: isShadow(policy, rule), clientIP: own, order: order++ });
+    }
+    this.unrouted = this.lookUp(undefined);
+    this.hasDefaults = policies.some((policy) => policy.default);
+  }
+
+  /** Whether the limits must wait for authentication. A plug-in's key may depend on it too. */
+  needsIdentity(route: TableRoute | undefined): boolean {
+    return this.scopesOf(route).some((scope) => scope.needsIdentity);
+  }
+
+  /**
+   * In policy and rule order, with `stop`, `Exempt`, `Deny` and `default` already honoured. `Exempt` and `Deny`
+   * rules are among the results. A rule that applies on any reading of the path applies.
+   */
+  select(request: RequestFacts, route: TableRoute | undefined): readonly RuleMatch[] {
+    const scopes = this.scopesOf(route);
+    if (scopes.length === 0) return NONE;
+    const { readings } = request.target;
+    if (readings.length === 1) return this.selectOn(readings[0] as string, request, scopes);
+    const all = readings.flatMap((path) => this.selectOn(path, request, scopes)).sort(byOrder);
+    return all.filter((match, index) => match.order !== all[index - 1]?.order);
+  }
+
+  private selectOn(path: string, request: RequestFacts, scopes: readonly Scope[]): RuleMatch[] {
+    const entries: Entry[] = [];
+    for (const scope of scopes) scope.index.collect(request, path, entries);
+    if (entries.length > 1) entries.sort(byOrder);
+
+    const matches: RuleMatch[] = [];
+    let previous: Entry | undefined;
+    let ended: TablePolicy | undefined;
+    // A shadow rule skips only later shadow rules, so that trying it out changes nothing that is enforced.
+    let shadowEnded: TablePolicy | undefined;
+    for (const entry of entries) {
+      const { policy, rule, shadow, clientIP, order } = entry;
+      if (entry === previous || policy === ended || (shadow && policy === shadowEnded)) continue;
+      previous = entry;
+      const client = clientIP ? clientIP.resolve(request.peer, request) : request.client;
+      const params = matchCondition(rule.when, rule.unless, request, path, client);
+      if (!params) continue;
+      matches.push({ policy, rule, shadow, params, client, ipv6Prefix: (clientIP ?? this.clientIP).ipv6Prefix, order });
+      if (!endsPolicy(rule)) continue;
+      if (shadow) shadowEnded = policy;
+      else ended = policy;
+    }
+    const skipDefaults = this.hasDefaults && matches.some((match) => !match.shadow && !match.policy.default);
+    return skipDefaults ? matches.filter((match) => !match.policy.default) : matches;
+  }
+
+  private add(entry: Entry): void {
+    const { rule } = entry;
+    for (const key of policyScopes(entry.policy)) {
+      let scope = this.scopes.get(key);
+      if (!scope) this.scopes.set(key, (scope = { index: new MatchIndex(), needsIdentity: false }));
+      scope.needsIdentity ||= ruleUsesIdentity(rule) || keyEntries(rule).some((name) => name.startsWith('plugin:'));
+      if (!rule.when?.length) scope.index.add(ANY_HOST, '', entry);
+      for (const match of rule.when ?? []) {
+        const folder = folderOf(match);
+        for (const host of hostsOf(match)) scope.index.add(host, folder, entry);
+      }
+    }
+  }
+
+  private scopesOf(route: TableRoute | undefined): readonly Scope[] {
+    if (!route) return this.unrouted;
+    let scopes = this.scopesByRoute.get(route);
+    if (!scopes) this.scopesByRoute.set(route, (scopes = this.lookUp(route)));
+    return scopes;
+  }
+
+  private lookUp(route: TableRoute | undefined): Scope[] {
+    return routeScopes(route).flatMap((key) => this.scopes.get(key) ?? []);
+  }
+}
