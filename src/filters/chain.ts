@@ -1,0 +1,207 @@
+import { errorMessage, type Logger } from '../telemetry/logger.js';
+import { type Answer, problem, Refusal, type Stop, toAnswer } from './answer.js';
+import type { RequestContext } from './context.js';
+import type { FilterHooks, NamedHooks } from './filter.js';
+import type { Attempt, Failure, Outcome, OutgoingResponse } from './plugin.js';
+
+/** Undefined, to go on. It is a promise only if a hook returned one, and that promise never rejects. */
+export type Step = Stop | undefined | Promise<Stop | undefined>;
+
+type Phase = 'preflight' | 'authenticate' | 'key' | 'request' | 'forward' | 'response' | 'error' | 'finish';
+type Call<Argument> = (hooks: FilterHooks, context: RequestContext, argument: Argument) => unknown;
+
+const callPreflight: Call<undefined> = (hooks, context) => hooks.preflight?.(context);
+const callAuthenticate: Call<undefined> = (hooks, context) => hooks.authenticate?.(context);
+const callRequest: Call<undefined> = (hooks, context) => hooks.request?.(context);
+const callForward: Call<Attempt> = (hooks, context, attempt) => hooks.forward?.(context, attempt);
+const callError: Call<Failure> = (hooks, context, failure) => hooks.error?.(context, failure);
+const callResponse: Call<OutgoingResponse> = (hooks, context, response) =>
+  context.spentHooks?.has(hooks) ? undefined : hooks.response?.(context, response);
+
+function isThenable(value: unknown): value is PromiseLike<unknown> {
+  return typeof (value as Partial<PromiseLike<unknown>> | undefined)?.then === 'function';
+}
+
+/** CGI and its heirs read `X_User` as `X-User`. */
+function headerKey(name: string): string {
+  return name.toLowerCase().replaceAll('_', '-');
+}
+
+const NONE: readonly NamedHooks[] = [];
+
+function having(filters: readonly NamedHooks[], phase: Phase): readonly NamedHooks[] {
+  const found = filters.filter(({ hooks }) => hooks[phase] !== undefined);
+  return found.length === 0 ? NONE : found;
+}
+
+/** A Route's filters, phase by phase. No method throws. */
+export class Chain {
+  /** Whether `authenticate` has anything to do. */
+  readonly authenticates: boolean;
+  /** Whether `response` has anything to do. */
+  readonly editsResponses: boolean;
+  readonly #hooks: Readonly<Record<Exclude<Phase, 'key'>, readonly NamedHooks[]>>;
+  readonly #isIdentityHeader: ((name: string) => boolean) | undefined;
+
+  /**
+   * @param keySource The filter that gives `plugin:NAME` its value on this Route.
+   * @param broken Why the Route cannot work. Its login and request phases then refuse everything.
+   */
+  constructor(
+    filters: readonly NamedHooks[],
+    private readonly keySource: (plugin: string) => NamedHooks | undefined,
+    private readonly logger: Logger,
+    readonly broken?: string,
+  ) {
+    this.#hooks = {
+      preflight: having(filters, 'preflight'),
+      authenticate: having(filters, 'authenticate'),
+      request: having(filters, 'request'),
+      forward: having(filters, 'forward'),
+      response: having(filters, 'response'),
+      error: having(filters, 'error'),
+      finish: having(filters, 'finish'),
+    };
+    this.authenticates = this.#hooks.authenticate.length > 0;
+    this.editsResponses = this.#hooks.response.length > 0;
+    const names = filters.flatMap(({ hooks }) => hooks.identityHeaders?.map(headerKey) ?? []);
+    this.#isIdentityHeader = names.length === 0 ? undefined : (name) => names.includes(headerKey(name));
+  }
+
+  preflight(context: RequestContext): Step {
+    return this.#run('preflight', callPreflight, context, undefined, 0);
+  }
+
+  /** After a Stop the request has no identity. Hold the Stop until the limits have counted it. */
+  authenticate(context: RequestContext): Step {
+    return this.#enter(context) ?? this.#run('authenticate', callAuthenticate, context, undefined, 0);
+  }
+
+  /** Finds the values of `per: [plugin:NAME]` for these names. */
+  keys(context: RequestContext, plugins: readonly string[], from = 0): Step {
+    for (let index = from; index < plugins.length; index++) {
+      const plugin = plugins[index] ?? '';
+      const filter = this.keySource(plugin);
+      if (!filter) continue;
+      try {
+        const value = filter.hooks.key?.(context);
+        if (isThenable(value)) {
+          return Promise.resolve(value)
+            .then((key) => recordKey(context, plugin, key))
+            .then(
+              () => this.keys(context, plugins, index + 1),
+              (error: unknown) => this.#failed(filter, 'key', context, error),
+            );
+        }
+        recordKey(context, plugin, value);
+      } catch (error) {
+        return this.#failed(filter, 'key', context, error);
+      }
+    }
+    return undefined;
+  }
+
+  request(context: RequestContext): Step {
+    return this.#enter(context) ?? this.#run('request', callRequest, context, undefined, 0);
+  }
+
+  forward(context: RequestContext, attempt: Attempt): Step {
+    return this.#run('forward', callForward, context, attempt, 0);
+  }
+
+  /** A Stop's answer replaces `response`, and comes through here in turn. The hook that stopped is then left out. */
+  response(context: RequestContext, response: OutgoingResponse): Step {
+    return this.#run('response', callResponse, context, response, 0);
+  }
+
+  /** The first reply of an `error` hook. One that throws is logged and passed over. */
+  error(context: RequestContext, failure: Failure): Answer | undefined | Promise<Answer | undefined> {
+    const step = this.#run('error', callError, context, failure, 0);
+    return step instanceof Promise ? step.then((stop) => stop?.answer) : step?.answer;
+  }
+
+  /** Runs every hook, and waits for none. */
+  finish(context: RequestContext, outcome: Outcome): void {
+    for (const filter of this.#hooks.finish) {
+      try {
+        const result = filter.hooks.finish?.(context, outcome);
+        if (isThenable(result)) result.then(undefined, (error: unknown) => this.#log(filter, 'finish', context, error));
+      } catch (error) {
+        this.#log(filter, 'finish', context, error);
+      }
+    }
+  }
+
+  #enter(context: RequestContext): Stop | undefined {
+    if (this.broken !== undefined) return internalError(context, 'BrokenRoute', 'The route is not configured correctly.');
+    if (this.#isIdentityHeader && !context.isScrubbed) {
+      context.isScrubbed = true;
+      context.upstream.headers.removeWhere(this.#isIdentityHeader);
+    }
+    return undefined;
+  }
+
+  #run<T>(phase: Exclude<Phase, 'key' | 'finish'>, call: Call<T>, context: RequestContext, argument: T, from: number): Step {
+    const filters = this.#hooks[phase];
+    for (let index = from; index < filters.length; index++) {
+      const filter = filters[index] as NamedHooks;
+      let stop: Stop | undefined;
+      try {
+        const result = call(filter.hooks, context, argument);
+        if (result === undefined) continue;
+        if (isThenable(result)) {
+          return Promise.resolve(result)
+            .then(toStop)
+            .catch((error: unknown) => this.#failed(filter, phase, context, error))
+            .then((late) => (late ? stopped(filter, phase, context, late) : this.#run(phase, call, context, argument, index + 1)));
+        }
+        stop = toStop(result);
+      } catch (error) {
+        stop = this.#failed(filter, phase, context, error);
+      }
+      if (stop) return stopped(filter, phase, context, stop);
+    }
+    return undefined;
+  }
+
+  #failed(filter: NamedHooks, phase: Phase, context: RequestContext, error: unknown): Stop | undefined {
+    this.#log(filter, phase, context, error);
+    return phase === 'error' ? undefined : internalError(context, 'FilterError', 'A filter failed.', error);
+  }
+
+  #log(filter: NamedHooks, phase: Phase, { route, requestId }: RequestContext, error: unknown): void {
+    this.logger.error({ route, requestId, filter: filter.name, hook: phase, error: describeThrown(error) }, 'a filter failed');
+  }
+}
+
+/** A plug-in can throw a value that cannot even be made a string. */
+export function describeThrown(error: unknown): string {
+  try {
+    return errorMessage(error);
+  } catch {
+    return 'a value that is not an Error';
+  }
+}
+
+function toStop(result: unknown): Stop | undefined {
+  if (result === undefined || result === null) return undefined;
+  return { answer: toAnswer(result), failure: result instanceof Refusal ? result.failure : undefined };
+}
+
+function stopped(filter: NamedHooks, phase: Phase, context: RequestContext, stop: Stop): Stop {
+  if (phase === 'response') (context.spentHooks ??= new Set()).add(filter.hooks);
+  if (phase !== 'authenticate') return stop;
+  context.identity = undefined;
+  const { answer, failure } = stop;
+  return { answer, failure: failure ?? { cause: 'Unauthenticated', status: answer.status, message: 'The login failed.' } };
+}
+
+function internalError(context: RequestContext, cause: Failure['cause'], message: string, error?: unknown): Stop {
+  return { answer: toAnswer(problem(500, message, context.requestId)), failure: { cause, status: 500, message, error } };
+}
+
+function recordKey(context: RequestContext, plugin: string, key: unknown): void {
+  if (key === undefined || key === null) return;
+  if (typeof key !== 'string' && typeof key !== 'number') throw new TypeError('key must return a string, or nothing');
+  (context.request.pluginKeys ??= new Map()).set(plugin, String(key));
+}
