@@ -1,0 +1,65 @@
+import type { Meter, State } from '../stores/store.js';
+import { at, BODY, MAX_USED, SEEN, type Counting } from './state.js';
+
+export const DAY_MS = 86_400_000;
+
+/** When units that open a new window at `nowMs` come free. */
+function endOfNewWindow({ algorithm, windowMs }: Meter, nowMs: number): number {
+  if (algorithm === 'FixedWindow') return nowMs + windowMs;
+  if (algorithm === 'SlidingWindow') return nowMs + windowMs + Math.max(1, Math.floor(windowMs / 10));
+  if (algorithm === 'Day') return (Math.floor(nowMs / DAY_MS) + 1) * DAY_MS;
+  const date = new Date(nowMs);
+  return Date.UTC(date.getUTCFullYear(), date.getUTCMonth() + 1);
+}
+
+function lastEndMs(state: State): number {
+  return state.length > BODY ? at(state, state.length - 2) : 0;
+}
+
+/**
+ * The body is pairs of (end, units), oldest first. A fixed window or a calendar period has one pair. A sliding window
+ * starts another each tenth of a window, and keeps each until a whole window after the last moment that it covers.
+ */
+export const windows: Counting = {
+  advance(state, _meter, nowMs) {
+    let live = BODY;
+    while (live < state.length && at(state, live) <= nowMs) live += 2;
+    if (live > BODY) state.splice(BODY, live - BODY);
+  },
+
+  used(state) {
+    let used = 0;
+    for (let index = BODY; index < state.length; index += 2) used += at(state, index + 1);
+    return used;
+  },
+
+  freeAtMs(state, meter, units) {
+    let freed = 0;
+    for (let index = BODY; index < state.length; index += 2) {
+      freed += at(state, index + 1);
+      if (freed >= units) return at(state, index);
+    }
+    return lastEndMs(state) || endOfNewWindow(meter, at(state, SEEN));
+  },
+
+  take(state, meter, units) {
+    const nowMs = at(state, SEEN);
+    const mustOutlastMs = meter.algorithm === 'SlidingWindow' ? nowMs + meter.windowMs : nowMs;
+    if (lastEndMs(state) <= mustOutlastMs) state.push(endOfNewWindow(meter, nowMs), 0);
+    state[state.length - 1] = Math.min(MAX_USED, at(state, state.length - 1) + units);
+    return lastEndMs(state);
+  },
+
+  refund(state, _meter, units, mark) {
+    for (let index = BODY; index < state.length; index += 2) {
+      if (at(state, index) !== mark) continue;
+      const left = at(state, index + 1) - units;
+      // Closing an emptied window lets the next one start at the first request that counts.
+      if (left > 0) state[index + 1] = left;
+      else state.splice(index, 2);
+      return;
+    }
+  },
+
+  emptyAtMs: lastEndMs,
+};

@@ -1,0 +1,100 @@
+/** Every key starts with this. The number is the version of the key layout, the state and the script. */
+export const KEY_PREFIX = 'sluice:1:';
+
+export type Algorithm = 'FixedWindow' | 'Day' | 'Month' | 'SlidingWindow' | 'TokenBucket' | 'Concurrent';
+
+/** The terms of one limit. They travel with each charge and are never stored, so an edit keeps the counts. */
+export interface Meter {
+  readonly algorithm: Algorithm;
+  /** Units a window, or slots. */
+  readonly amount: number;
+  /** The most that may be in use: a bucket's `burst`, otherwise `amount`. */
+  readonly capacity: number;
+  /** For `Concurrent`, the length of a lease. 0 for calendar periods. */
+  readonly windowMs: number;
+  readonly maxDelayMs: number;
+  readonly blockMs: number;
+  /** Counted only for admitted requests, and never a reason to refuse one. */
+  readonly shadow: boolean;
+}
+
+export interface Charge {
+  /** Printable ASCII, under 1,500 bytes, ending in the client's `{tag}`. Redis Cluster picks the slot by the tag. */
+  readonly key: string;
+  readonly meter: Meter;
+  readonly cost: number;
+  /** For `Concurrent`, the lease that is to hold the slot; otherwise 0. */
+  readonly lease: number;
+}
+
+/** One request's charges, with distinct keys. */
+export type Demand = readonly Charge[];
+
+export interface Outcome {
+  /** Whether this limit had room, whatever the others said. */
+  readonly fits: boolean;
+  readonly charged: boolean;
+  /** The client is locked out by `blockFor`. */
+  readonly blocked: boolean;
+  /** Units in use after the request. It may be above the capacity. */
+  readonly used: number;
+  /** If it fits, how long to queue the request; if not, how long until a retry can fit. */
+  readonly waitMs: number;
+  /** Until more room comes. */
+  readonly resetMs: number;
+  /** Names the window or lease that was charged, for a refund. */
+  readonly mark: number;
+}
+
+export interface Verdict {
+  /** Every enforced charge fitted, and was made. */
+  readonly admitted: boolean;
+  /** One for each charge, in order. */
+  readonly outcomes: readonly Outcome[];
+}
+
+export interface Adjustment {
+  /**
+   * `refund` returns units, or slots, to the window or lease `mark` if that still runs. `add` charges the current
+   * window, room or not. `renew` extends the lease `mark`, and cuts it to at most `units` slots.
+   */
+  readonly kind: 'refund' | 'add' | 'renew';
+  readonly key: string;
+  readonly meter: Meter;
+  readonly units: number;
+  readonly mark: number;
+}
+
+/** A counter as stored. Only the algorithms know what the numbers mean. */
+export type State = number[];
+
+export interface Page {
+  /** The store's clock, in Unix milliseconds. */
+  readonly nowMs: number;
+  readonly states: ReadonlyMap<string, State>;
+}
+
+/**
+ * A store says that it is sick by rejecting, with a message that names the cause and holds no secret. It needs no
+ * timer for the caller's sake: the limiter stops waiting at the deadline, and probes with `charge` until one succeeds.
+ *
+ * `deadlineMs` is on the scale of `performance.now()`. Nothing may take effect after it, or twice.
+ * Calls may overlap; those that touch the same key should take effect in the order in which they were made.
+ */
+export interface Store {
+  /** Settles when the first attempt to reach the store has ended. After a rejection the store keeps trying. */
+  connect(): Promise<void>;
+  /** Judges the demands in order, as if one by one, and gives a verdict for each. */
+  charge(demands: readonly Demand[], deadlineMs: number): Promise<Verdict[]>;
+  adjust(adjustments: readonly Adjustment[], deadlineMs: number): Promise<void>;
+  /** The live counters among these keys. */
+  read(keys: readonly string[]): Promise<Page>;
+  /** The live counters whose keys start with this text, in pages small enough not to block the store. Keys may repeat. */
+  scan(prefix: string): AsyncIterable<Page>;
+  delete(keys: readonly string[]): Promise<void>;
+  close(): Promise<void>;
+}
+
+export function refundOf({ key, meter, cost }: Charge, { mark }: Outcome): Adjustment {
+  return { kind: 'refund', key, meter, units: cost, mark };
+}
