@@ -11,7 +11,7 @@ function find(state: State, lease: number): number {
   return index;
 }
 
-/** The body is triples of (end, slots, lease). A lease holds all the slots that one proxy took within a few seconds. */
+/** The body is triples of (end, slots, lease). A lease holds all of one proxy's slots. */
 export const slots: Counting = {
   advance(state, _meter, nowMs) {
     for (let index = state.length - 3; index >= BODY; index -= 3) if (at(state, index) <= nowMs) state.splice(index, 3);
@@ -50,7 +50,7 @@ export const slots: Counting = {
 /** Cutting the lease to `atMost` slots makes up for releases that never reached the store. */
 export function renewLease(state: State, meter: Meter, atMost: number, lease: number): void {
   const index = find(state, lease);
-  if (index >= state.length) return;
-  state[index] = at(state, SEEN) + meter.windowMs;
-  state[index + 1] = Math.min(at(state, index + 1), atMost);
+  const held = Math.min(at(state, index + 1), atMost);
+  if (held > 0) state.splice(index, 2, at(state, SEEN) + meter.windowMs, held);
+  else state.splice(index, 3);
 }

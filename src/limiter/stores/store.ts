@@ -79,7 +79,7 @@ export interface Page {
  * timer for the caller's sake: the limiter stops waiting at the deadline, and probes with `charge` until one succeeds.
  *
  * `deadlineMs` is on the scale of `performance.now()`. Nothing may take effect after it, or twice.
- * Calls may overlap; those that touch the same key should take effect in the order in which they were made.
+ * Calls may overlap; those that touch the same key must take effect in the order in which they were made.
  */
 export interface Store {
   /** Settles when the first attempt to reach the store has ended. After a rejection the store keeps trying. */
@@ -97,4 +97,14 @@ export interface Store {
 
 export function refundOf({ key, meter, cost }: Charge, { mark }: Outcome): Adjustment {
   return { kind: 'refund', key, meter, units: cost, mark };
+}
+
+export function sameDemand(one: Demand, other: Demand): boolean {
+  if (one.length !== other.length) return false;
+  for (let index = 0; index < one.length; index++) {
+    const a = one[index]!;
+    const b = other[index]!;
+    if (a.meter !== b.meter || a.cost !== b.cost || a.lease !== b.lease || a.key !== b.key) return false;
+  }
+  return true;
 }

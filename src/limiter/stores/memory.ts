@@ -1,0 +1,132 @@
+import { emptyState } from '../algorithms/state.js';
+import { adjust, expiryMs, judge, type Cell } from '../algorithms/step.js';
+import type { Adjustment, Demand, Page, Store, Verdict } from './store.js';
+
+export const DEFAULT_MAX_KEYS = 100_000;
+
+/** No client's tag can be this, since `*` is escaped in values. */
+export const OVERFLOW_TAG = '*';
+
+/** With more than one, sweeping outruns growth, so the store stays in proportion to its live counters. */
+const SWEPT_PER_NEW_KEY = 3;
+const FULL_SWEEP_INTERVAL_MS = 1000;
+
+export interface MemoryStoreOptions {
+  readonly maxKeys?: number;
+  /** Unix milliseconds. */
+  readonly clock?: () => number;
+}
+
+interface Counter extends Cell {
+  readonly key: string;
+  expiresAtMs: number;
+}
+
+function overflowKey(key: string): string {
+  return `${key.slice(0, key.indexOf('{') + 1)}${OVERFLOW_TAG}}`;
+}
+
+/**
+ * Counters in this process. It never forgets a live one: once it holds `maxKeys`, new clients of each limit share
+ * one further counter. It has no timers, and can answer at once.
+ */
+export class MemoryStore implements Store {
+  readonly clock: () => number;
+  private readonly maxKeys: number;
+  private readonly counters = new Map<string, Counter>();
+  private sweeper: Iterator<Counter, undefined> | undefined;
+  private sweptAtMs = -Infinity;
+
+  constructor({ maxKeys = DEFAULT_MAX_KEYS, clock = Date.now }: MemoryStoreOptions = {}) {
+    if (!(maxKeys >= 1)) throw new RangeError(`the memory store needs room for at least 1 key, not ${maxKeys}`);
+    this.maxKeys = maxKeys;
+    this.clock = clock;
+  }
+
+  get size(): number {
+    return this.counters.size;
+  }
+
+  chargeNow(demand: Demand): Verdict {
+    const nowMs = Math.floor(this.clock());
+    const before = this.counters.size;
+    if (before + demand.length > this.maxKeys) this.sweepAll(nowMs);
+    const counters = demand.map(({ key }) => this.open(key));
+    const verdict = judge(demand, counters, nowMs);
+    for (const counter of counters) this.save(counter, nowMs);
+    this.sweep((this.counters.size - before) * SWEPT_PER_NEW_KEY, nowMs);
+    return verdict;
+  }
+
+  adjustNow(adjustment: Adjustment): void {
+    const nowMs = Math.floor(this.clock());
+    const { kind, key } = adjustment;
+    // What was charged to the shared counter goes back to it, even if there is room again by now.
+    const shared = kind === 'add' || this.counters.has(key) ? undefined : this.counters.get(overflowKey(key));
+    const counter = shared ?? this.open(key);
+    if (kind !== 'renew' || counter.key === key) adjust(counter, adjustment, nowMs);
+    this.save(counter, nowMs);
+  }
+
+  connect(): Promise<void> {
+    return Promise.resolve();
+  }
+
+  charge(demands: readonly Demand[]): Promise<Verdict[]> {
+    return Promise.resolve(demands.map((demand) => this.chargeNow(demand)));
+  }
+
+  adjust(adjustments: readonly Adjustment[]): Promise<void> {
+    for (const adjustment of adjustments) this.adjustNow(adjustment);
+    return Promise.resolve();
+  }
+
+  read(keys: readonly string[]): Promise<Page> {
+    const nowMs = Math.floor(this.clock());
+    const live = keys.flatMap((key) => this.counters.get(key) ?? []).filter(({ expiresAtMs }) => expiresAtMs > nowMs);
+    return Promise.resolve({ nowMs, states: new Map(live.map(({ key, state }) => [key, [...state]])) });
+  }
+
+  async *scan(prefix: string): AsyncIterable<Page> {
+    yield await this.read([...this.counters.keys()].filter((key) => key.startsWith(prefix)));
+  }
+
+  delete(keys: readonly string[]): Promise<void> {
+    for (const key of keys) this.counters.delete(key);
+    return Promise.resolve();
+  }
+
+  close(): Promise<void> {
+    return Promise.resolve();
+  }
+
+  private open(key: string): Counter {
+    const own = this.counters.get(key);
+    if (own) return own;
+    const usable = this.counters.size < this.maxKeys ? key : overflowKey(key);
+    let counter = this.counters.get(usable);
+    if (!counter) this.counters.set(usable, (counter = { key: usable, state: emptyState(), changedBy: undefined, expiresAtMs: 0 }));
+    return counter;
+  }
+
+  private save(counter: Counter, nowMs: number): void {
+    if (counter.changedBy) counter.expiresAtMs = expiryMs(counter.state, counter.changedBy);
+    counter.changedBy = undefined;
+    if (counter.expiresAtMs <= nowMs) this.counters.delete(counter.key);
+  }
+
+  private sweep(count: number, nowMs: number): void {
+    for (let swept = 0; swept < count; swept++) {
+      const counter = (this.sweeper ??= this.counters.values()).next().value;
+      if (!counter) this.sweeper = undefined;
+      else if (counter.expiresAtMs <= nowMs) this.counters.delete(counter.key);
+    }
+  }
+
+  private sweepAll(nowMs: number): void {
+    if (Math.abs(nowMs - this.sweptAtMs) < FULL_SWEEP_INTERVAL_MS) return;
+    this.sweptAtMs = nowMs;
+    this.sweeper = undefined;
+    this.sweep(this.counters.size, nowMs);
+  }
+}

@@ -1,0 +1,113 @@
+import { decodeState } from '../algorithms/state.js';
+import { judge, type Cell } from '../algorithms/step.js';
+import { sameDemand, type Adjustment, type Demand, type Meter, type Verdict } from './store.js';
+
+/** Tells a deadline in a store's own clock, from the times that its replies carry. It errs on the early side. */
+export class StoreClock {
+  private offsetMs = -Infinity;
+
+  /** Call it as a reply arrives. The store read its clock at some moment between `sentAtMs` and now. */
+  observe(storeNowMs: number, sentAtMs: number): void {
+    const atLeast = storeNowMs - performance.now();
+    const atMost = storeNowMs + 1 - sentAtMs;
+    this.offsetMs = this.offsetMs > atMost ? atLeast : Math.max(this.offsetMs, atLeast);
+  }
+
+  /** 0, which has always passed, until there has been a reply. */
+  toStore(deadlineMs: number): number {
+    return Math.max(0, Math.floor(deadlineMs + this.offsetMs));
+  }
+}
+
+/** The keys and terms of one call, each listed once. Positions start at 1, as in Lua. */
+class Call {
+  readonly keys: string[] = [];
+  readonly terms: unknown[][] = [];
+  readonly charges: number[] = [];
+  readonly adjustments: (string | number)[] = [];
+  private readonly keyPositions = new Map<string, number>();
+  private readonly latestTerms = new Map<Meter, { units: number; mark: number; position: number }>();
+
+  keyPosition(key: string): number {
+    let position = this.keyPositions.get(key);
+    if (position === undefined) this.keyPositions.set(key, (position = this.keys.push(key)));
+    return position;
+  }
+
+  termsPosition(meter: Meter, units: number, mark: number): number {
+    const latest = this.latestTerms.get(meter);
+    if (latest?.units === units && latest.mark === mark) return latest.position;
+    const { algorithm, amount, capacity, windowMs, maxDelayMs, blockMs, shadow } = meter;
+    const position = this.terms.push([algorithm, amount, capacity, windowMs, maxDelayMs, blockMs, shadow, units, mark]);
+    this.latestTerms.set(meter, { units, mark, position });
+    return position;
+  }
+}
+
+const REPLY_HEAD = 16;
+
+function readCells(reply: Buffer): Cell[] {
+  const cells: Cell[] = [];
+  for (let offset = REPLY_HEAD; offset < reply.length; ) {
+    const start = offset + 8;
+    offset = start + reply.readDoubleLE(offset);
+    cells.push({ state: decodeState(reply, start, offset), changedBy: undefined });
+  }
+  return cells;
+}
+
+/** Speaks the protocol of `script.ts`. `evaluate` runs that script once, and never again by itself. */
+export class ScriptRunner {
+  private readonly clock = new StoreClock();
+
+  constructor(private readonly evaluate: (keys: string[], argument: string) => Promise<Buffer>) {}
+
+  async charge(demands: readonly Demand[], deadlineMs: number): Promise<Verdict[]> {
+    const call = new Call();
+    const { charges } = call;
+    let previous: Demand | undefined;
+    let run = 0;
+    for (const demand of demands) {
+      if (previous && sameDemand(demand, previous)) {
+        charges[run]!++;
+        continue;
+      }
+      previous = demand;
+      run = charges.push(1, demand.length) - 2;
+      for (const { key, meter, cost, lease } of demand) charges.push(call.keyPosition(key), call.termsPosition(meter, cost, lease));
+    }
+
+    const reply = await this.run(call, deadlineMs);
+    const nowMs = reply.readDoubleLE(0);
+    const cells = readCells(reply);
+    const verdicts: Verdict[] = [];
+    for (let index = 0; index < charges.length; ) {
+      const count = charges[index++]!;
+      const own = new Array<Cell>(charges[index++]!);
+      for (let charge = 0; charge < own.length; charge++, index += 2) own[charge] = cells[charges[index]! - 1]!;
+      for (let repeat = 0; repeat < count; repeat++) verdicts.push(judge(demands[verdicts.length]!, own, nowMs));
+    }
+    return verdicts;
+  }
+
+  async adjust(adjustments: readonly Adjustment[], deadlineMs: number): Promise<void> {
+    const call = new Call();
+    for (const { kind, key, meter, units, mark } of adjustments) {
+      call.adjustments.push(kind, call.keyPosition(key), call.termsPosition(meter, units, mark));
+    }
+    await this.run(call, deadlineMs);
+  }
+
+  /**
+   * A call that Redis finds too late has done nothing. If it is not late by the proxy's clock, then Redis's clock
+   * was unknown or has jumped, and the reply has just put that right.
+   */
+  private async run({ keys, terms, charges, adjustments }: Call, deadlineMs: number): Promise<Buffer> {
+    for (let sentAtMs = performance.now(); sentAtMs < deadlineMs; sentAtMs = performance.now()) {
+      const reply = await this.evaluate(keys, JSON.stringify([this.clock.toStore(deadlineMs), terms, charges, adjustments]));
+      this.clock.observe(reply.readDoubleLE(0), sentAtMs);
+      if (reply.readDoubleLE(8) === 1) return reply;
+    }
+    throw new Error('the call did not reach Redis before its deadline');
+  }
+}
