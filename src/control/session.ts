@@ -1,0 +1,111 @@
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import type { Table } from '../table/table.js';
+import type { Assignment } from './assignment.js';
+import { Channel } from './channel.js';
+import { encodeChanges } from './delta.js';
+import {
+  decode,
+  encode,
+  MAX_PROXY_MESSAGE_BYTES,
+  proxyMessage,
+  type ExceededReport,
+  type Heartbeat,
+  type Problem,
+} from './messages.js';
+
+const COMMIT = encode({ type: 'commit' });
+
+export interface SessionEvents<Identity> {
+  /** A proxy has connected. It waits for `session.assign`. */
+  onOpen(session: Session<Identity>): void;
+  /** `held`, `problems` or `refusal` may have changed. It can be called from within `assign`. */
+  onAnswer(session: Session<Identity>): void;
+  /** Only ever names rules of policies in the session's `held` table. */
+  onExceeded(session: Session<Identity>, reports: readonly ExceededReport[]): void;
+  onClose(session: Session<Identity>, reason: string): void;
+}
+
+/** The operator's end of one proxy's stream. */
+export class Session<Identity> {
+  /** The last table that the proxy acknowledged on this stream: the very object that was assigned. */
+  held: Table | undefined;
+  /** The entries of `held` that do not work on this proxy. */
+  problems: readonly Problem[] = [];
+  /** Set while the last table that the proxy answered is one that it refused. */
+  refusal: { readonly table: Table; readonly reason: string } | undefined;
+
+  private readonly channel: Channel;
+  private wanted: Assignment | undefined;
+  private sent: Assignment | undefined;
+  private awaitingAnswer = false;
+
+  constructor(
+    readonly identity: Identity,
+    request: IncomingMessage,
+    response: ServerResponse,
+    heartbeat: Heartbeat,
+    private readonly events: Omit<SessionEvents<Identity>, 'onOpen'>,
+  ) {
+    this.channel = new Channel({
+      input: request,
+      output: response,
+      heartbeat,
+      maxLineBytes: MAX_PROXY_MESSAGE_BYTES,
+      onLine: (line) => this.receive(line),
+      onClose: (reason) => events.onClose(this, reason),
+    });
+  }
+
+  /** Sends what differs from the last assignment. A slow proxy skips to the latest one. */
+  assign(assignment: Assignment): void {
+    this.wanted = assignment;
+    this.sendWanted();
+  }
+
+  close(reason: string): void {
+    this.channel.close(reason);
+  }
+
+  private sendWanted(): void {
+    const { wanted, sent } = this;
+    if (this.awaitingAnswer || !wanted || wanted === sent) return;
+    const changes = encodeChanges(sent, wanted);
+    this.sent = wanted;
+    if (changes.length > 0) {
+      this.awaitingAnswer = true;
+      this.channel.send([...changes, COMMIT]);
+    } else if (wanted.table !== sent?.table) {
+      // Another object with the same content, so the last answer stands.
+      this.record(wanted.table, this.refusal?.reason);
+    }
+  }
+
+  private receive(line: string): void {
+    const message = decode(proxyMessage, line);
+    if (!message) return;
+    if (message.type === 'exceeded') return this.report(message.reports);
+    if (!this.awaitingAnswer || !this.sent) throw new Error('the proxy answered a table that was not sent');
+    const { table } = this.sent;
+    this.awaitingAnswer = false;
+    if (message.type === 'ack') this.problems = message.problems.filter((problem) => concerns(table, problem));
+    this.record(table, message.type === 'refuse' ? message.reason : undefined);
+    this.sendWanted();
+  }
+
+  private record(table: Table, reason: string | undefined): void {
+    if (reason === undefined) this.held = table;
+    this.refusal = reason === undefined ? undefined : { table, reason };
+    this.events.onAnswer(this);
+  }
+
+  private report(reports: readonly ExceededReport[]): void {
+    const own = reports.filter(({ policy, rule }) =>
+      this.held?.policies.find(({ id }) => id === policy)?.rules.some(({ name }) => name === rule),
+    );
+    if (own.length > 0) this.events.onExceeded(this, own);
+  }
+}
+
+function concerns(table: Table, { kind, id }: Problem): boolean {
+  return (kind === 'Route' ? table.routes : table.policies).some((entry) => entry.id === id);
+}

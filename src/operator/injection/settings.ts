@@ -1,0 +1,28 @@
+import * as z from 'zod';
+import { duration, objectName } from '../../api/fields.js';
+
+const quantities = z.record(z.string(), z.union([z.string(), z.number()]));
+
+/** The `sidecar` part of the operator's configuration. */
+export const sidecarConfigSchema = z.strictObject({
+  image: z.string().min(1),
+  imagePullPolicy: z.enum(['Always', 'IfNotPresent', 'Never']).optional(),
+  /** Added to each injected pod, so they must exist in its namespace. */
+  imagePullSecrets: z.array(z.strictObject({ name: objectName })).default([]),
+  resources: z.strictObject({ requests: quantities.optional(), limits: quantities.optional() }).default({}),
+  accessLog: z.enum(['json', 'off']).default('off'),
+  storeTimeout: duration('1ms', '5m').optional(),
+});
+export type SidecarConfig = z.output<typeof sidecarConfigSchema>;
+
+export interface InjectionSettings {
+  readonly sidecar: SidecarConfig;
+  /** Sluice's own namespace. */
+  readonly namespace: string;
+  /** Where proxies find the leader: `https://HOST:PORT`. */
+  readonly operatorUrl: string;
+  /** The authorities that sign the operator's certificate, in PEM. */
+  readonly caBundle: string;
+  /** 34 for Kubernetes 1.34. */
+  readonly kubernetesMinor: number;
+}
