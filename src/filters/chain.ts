@@ -203,5 +203,5 @@ function internalError(context: RequestContext, cause: Failure['cause'], message
 function recordKey(context: RequestContext, plugin: string, key: unknown): void {
   if (key === undefined || key === null) return;
   if (typeof key !== 'string' && typeof key !== 'number') throw new TypeError('key must return a string, or nothing');
-  (context.request.pluginKeys ??= new Map()).set(plugin, String(key));
+  (context.facts.pluginKeys ??= new Map()).set(plugin, String(key));
 }

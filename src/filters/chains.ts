@@ -1,8 +1,9 @@
+import { keyEntries } from '../table/rules.js';
 import type { Table, TablePolicy, TableRoute } from '../table/table.js';
 import type { Logger } from '../telemetry/logger.js';
 import { createBuiltIn } from './built-in/index.js';
 import { Chain, describeThrown } from './chain.js';
-import type { Closable, NamedHooks } from './filter.js';
+import type { NamedHooks, Shared } from './filter.js';
 import { createPlugin, type Plugins } from './loader.js';
 import { quieted } from './quiet-log.js';
 
@@ -34,7 +35,7 @@ interface Prepared {
 const PLUGIN_KEY = 'plugin:';
 
 function keyPlugins(policy: TablePolicy): Set<string> {
-  const entries = policy.rules.flatMap((rule) => rule.per ?? []).filter((entry) => entry.startsWith(PLUGIN_KEY));
+  const entries = policy.rules.flatMap(keyEntries).filter((entry) => entry.startsWith(PLUGIN_KEY));
   return new Set(entries.map((entry) => entry.slice(PLUGIN_KEY.length)));
 }
 
@@ -42,7 +43,7 @@ function keyPlugins(policy: TablePolicy): Set<string> {
 export class ChainBuilder {
   readonly #logger: Logger;
   readonly #unfiltered: Chain;
-  readonly #shared = new Map<string, Closable>();
+  readonly #shared = new Map<string, Shared>();
   #prepared = new Map<TableRoute, Prepared>();
   #unlisted = new Map<string, NamedHooks | undefined>();
   #sharedGateway = false;
@@ -84,7 +85,7 @@ export class ChainBuilder {
 
   #prepare(route: TableRoute): Prepared {
     const sharedKeys: string[] = [];
-    const share = <T extends Closable>(key: string, create: () => T): T => {
+    const share = <T extends Shared>(key: string, create: () => T): T => {
       const scopedKey = `${this.#sharedGateway} ${key}`;
       if (!this.#shared.has(scopedKey)) this.#shared.set(scopedKey, create());
       sharedKeys.push(scopedKey);
@@ -151,7 +152,7 @@ export class ChainBuilder {
     for (const { sharedKeys } of this.#prepared.values()) for (const key of sharedKeys) unused.delete(key);
     for (const [key, resource] of unused) {
       this.#shared.delete(key);
-      resource.close();
+      resource.close?.();
     }
   }
 

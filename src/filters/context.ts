@@ -1,7 +1,7 @@
 import type { RequestFacts } from '../table/request.js';
 import type { TableBackend } from '../table/table.js';
-import { FlatHeaderList } from './header-list.js';
-import type { Context, Identity, UpstreamRequest } from './plugin.js';
+import { FlatHeaderList, fromHeaderBytes } from './header-list.js';
+import type { ClientRequest, Context, Identity, NewIdentity, UpstreamRequest } from './plugin.js';
 
 const PATH = /^\/[\x21\x22\x24-\x3e\x40-\xff]*$/;
 const SEARCH = /^(\?[\x21-\xff]*)?$/;
@@ -51,13 +51,33 @@ export class Upstream implements UpstreamRequest {
 }
 
 /** Plug-ins are plain JavaScript, and the matchers rely on this shape. */
-function checkedIdentity({ user, roles = [], claims = {} }: Partial<Identity>): Identity {
+function checkedIdentity({ user, roles = [], claims = {} }: NewIdentity): Identity {
   if (typeof user !== 'string' || user === '') throw new TypeError('identity.user must be a string that is not empty');
   if (!Array.isArray(roles) || roles.some((role) => typeof role !== 'string')) {
     throw new TypeError('identity.roles must be a list of strings');
   }
   if (typeof claims !== 'object' || claims === null) throw new TypeError('identity.claims must be an object');
   return { user, roles, claims };
+}
+
+/** All that a plug-in can see of the facts, so that nothing inner becomes a promise. */
+function clientRequest(facts: RequestFacts, scheme: ClientRequest['scheme']): ClientRequest {
+  return {
+    method: facts.method,
+    scheme,
+    authority: facts.authority,
+    host: facts.host,
+    path: facts.target.path,
+    search: facts.target.search,
+    clientIP: facts.client.text,
+    header: (name) => textOf(facts.header(name.toLowerCase())),
+    query: (name) => facts.query(name),
+    cookie: (name) => textOf(facts.cookie(name)),
+  };
+}
+
+function textOf(bytes: string | undefined): string | undefined {
+  return bytes === undefined ? undefined : fromHeaderBytes(bytes);
 }
 
 export class RequestContext implements Context {
@@ -69,28 +89,34 @@ export class RequestContext implements Context {
   /** For the chain: `response` hooks that replaced an answer, and so do not see its replacement. */
   spentHooks: Set<unknown> | undefined = undefined;
   #state: Map<string, unknown> | undefined = undefined;
+  #request: ClientRequest | undefined = undefined;
 
   /**
-   * @param flatHeaders What the backend will be sent. It is edited in place, so it must not be the array of `request`.
+   * @param flatHeaders What the backend will be sent. It is edited in place, so it must not be the array of `facts`.
    * @param startedAtMs By `performance.now()`.
    */
   constructor(
-    readonly request: RequestFacts,
+    readonly facts: RequestFacts,
     readonly requestId: string,
     readonly route: string,
     readonly params: Readonly<Record<string, string>>,
     flatHeaders: string[],
     readonly startedAtMs: number,
+    private readonly scheme: ClientRequest['scheme'],
   ) {
-    this.upstream = new Upstream(request.path, request.search, flatHeaders);
+    this.upstream = new Upstream(facts.target.path, facts.target.search, flatHeaders);
+  }
+
+  get request(): ClientRequest {
+    return (this.#request ??= clientRequest(this.facts, this.scheme));
   }
 
   get identity(): Identity | undefined {
-    return this.request.identity;
+    return this.facts.identity;
   }
 
-  set identity(identity: Identity | undefined) {
-    this.request.identity = identity ? checkedIdentity(identity) : undefined;
+  set identity(identity: NewIdentity | undefined) {
+    this.facts.identity = identity ? checkedIdentity(identity) : undefined;
   }
 
   get state(): Map<string, unknown> {

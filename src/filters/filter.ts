@@ -24,9 +24,7 @@ export interface NamedHooks {
   readonly hooks: FilterHooks;
 }
 
-export interface Closable {
-  close(): void;
-}
+export type Shared = object & { close?(): void };
 
 /** What a built-in filter is made with. Whatever it throws meanwhile becomes the reason why its Route is broken. */
 export interface Setting {
@@ -36,5 +34,5 @@ export interface Setting {
   readonly sharedGateway: boolean;
   readonly logger: Logger;
   /** One object for all who name `key`, kept across tables, and closed once no table uses it. */
-  share<T extends Closable>(key: string, create: () => T): T;
+  share<T extends Shared>(key: string, create: () => T): T;
 }

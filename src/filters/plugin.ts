@@ -7,7 +7,13 @@ export interface Identity {
   readonly claims: Readonly<Record<string, unknown>>;
 }
 
-/** Headers that can be edited. Names ignore case. An invalid name or value throws. */
+/** An identity as a hook may give it. */
+export type NewIdentity = Pick<Identity, 'user'> & Partial<Identity>;
+
+/**
+ * Headers that can be edited. Names ignore case. A value may be any text: it is sent as UTF-8, with control characters
+ * percent-encoded. Setting an invalid name, or one that frames the message (such as `Content-Length`), throws.
+ */
 export interface HeaderList {
   /** Repeated headers are joined with `, `. */
   get(name: string): string | undefined;
@@ -35,7 +41,7 @@ export interface ClientRequest {
   cookie(name: string): string | undefined;
 }
 
-/** What the backend will be sent. */
+/** What the backend will be sent. Setting a value that HTTP cannot carry throws. */
 export interface UpstreamRequest {
   path: string;
   search: string;
@@ -52,7 +58,8 @@ export interface Context {
   /** The decoded `{name}` captures of the Route's match. */
   readonly params: Readonly<Record<string, string>>;
   readonly upstream: UpstreamRequest;
-  identity: Identity | undefined;
+  get identity(): Identity | undefined;
+  set identity(identity: NewIdentity | undefined);
   /** Shared by all hooks of all filters, for this request only. */
   readonly state: Map<string, unknown>;
   elapsedMs(): number;
@@ -87,6 +94,7 @@ export interface OutgoingResponse {
 
 export type FailureCause =
   | 'Unauthenticated'
+  | 'AuthUnavailable'
   | 'Limited'
   | 'Denied'
   | 'StoreFailure'

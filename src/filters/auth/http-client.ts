@@ -1,0 +1,86 @@
+import * as http from 'node:http';
+import * as https from 'node:https';
+import { guardLookup, reachProblem } from '../../table/reach.js';
+import type { Setting } from '../filter.js';
+
+export interface Fetched {
+  readonly status: number;
+  /** By lower-case name, as on the wire. */
+  readonly headers: Readonly<Partial<Record<string, string[]>>>;
+  readonly body: Buffer;
+}
+
+const TIMEOUT_MS = 5000;
+const MAX_BODY_BYTES = 1 << 20;
+const MAX_HEADER_BYTES = 64 << 10;
+/** Below the 5 s after which Node, among others, closes an idle connection. */
+const IDLE_MS = 4000;
+
+/** GETs one URL of a login service. It follows no redirect, and bounds both time and size. */
+export class HttpClient {
+  readonly #url: URL;
+  readonly #transport: Pick<typeof http, 'request' | 'Agent'>;
+  readonly #agent: http.Agent;
+
+  constructor(
+    url: string,
+    sharedGateway: boolean,
+    private readonly timeoutMs = TIMEOUT_MS,
+  ) {
+    this.#url = new URL(url);
+    const problem = sharedGateway ? reachProblem(this.#url.hostname) : undefined;
+    if (problem) throw new Error(problem);
+    this.#transport = this.#url.protocol === 'https:' ? https : http;
+    // Idle connections close by themselves, so a client that no table uses needs no closing.
+    this.#agent = new this.#transport.Agent({ keepAlive: true, timeout: IDLE_MS, ...(sharedGateway && { lookup: guardLookup() }) });
+  }
+
+  async get(headers: http.OutgoingHttpHeaders): Promise<Fetched> {
+    const deadline = new AbortController();
+    const timer = setTimeout(() => deadline.abort(), this.timeoutMs);
+    try {
+      return await read(await this.#send(headers, deadline.signal));
+    } catch (error) {
+      throw deadline.signal.aborted ? new Error(`${this.#url.host} gave no answer within ${this.timeoutMs} ms`) : error;
+    } finally {
+      clearTimeout(timer);
+    }
+  }
+
+  #send(headers: http.OutgoingHttpHeaders, signal: AbortSignal): Promise<http.IncomingMessage> {
+    return new Promise((resolve, reject) => {
+      const request = this.#transport.request(this.#url, { agent: this.#agent, headers, signal, maxHeaderSize: MAX_HEADER_BYTES });
+      let isSettled = false;
+      request.on('response', (response) => {
+        isSettled = true;
+        resolve(response);
+      });
+      request.on('error', (error: NodeJS.ErrnoException) => {
+        if (isSettled) return;
+        isSettled = true;
+        // The service closed an idle connection just as it was reused.
+        if (request.reusedSocket && error.code === 'ECONNRESET') resolve(this.#send(headers, signal));
+        else reject(error);
+      });
+      request.on('close', () => {
+        if (!isSettled) reject(new Error(`${this.#url.host} closed the connection`));
+      });
+      request.end();
+    });
+  }
+}
+
+async function read(response: http.IncomingMessage): Promise<Fetched> {
+  const chunks: Buffer[] = [];
+  let size = 0;
+  for await (const chunk of response as AsyncIterable<Buffer>) {
+    size += chunk.length;
+    if (size > MAX_BODY_BYTES) throw new Error('the answer is larger than 1 MiB');
+    chunks.push(chunk);
+  }
+  return { status: response.statusCode ?? 0, headers: response.headersDistinct, body: Buffer.concat(chunks) };
+}
+
+export function httpClientFor(url: string, setting: Setting): HttpClient {
+  return setting.share(`http ${url}`, () => new HttpClient(url, setting.sharedGateway));
+}

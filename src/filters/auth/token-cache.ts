@@ -1,0 +1,42 @@
+import type { Identity } from '../plugin.js';
+import type { SigningKeys } from './signing-keys.js';
+
+export interface VerifiedToken {
+  readonly identity: Identity;
+  /** The set that held its key. Under any other it must be verified again. */
+  readonly keys: SigningKeys;
+  readonly expiresAtMs: number;
+}
+
+/** Of token text. With the parsed claims, the cache takes about three times as much memory. */
+const MAX_CHARACTERS = 4 << 20;
+
+/** Tokens whose signature has been checked, for all Routes together. The oldest make room. */
+export class TokenCache {
+  readonly #tokens = new Map<string, VerifiedToken>();
+  #characters = 0;
+
+  constructor(private readonly maxCharacters = MAX_CHARACTERS) {}
+
+  get(token: string, keys: SigningKeys | undefined, nowMs: number): Identity | undefined {
+    const verified = this.#tokens.get(token);
+    if (!verified) return undefined;
+    if (verified.keys === keys && nowMs < verified.expiresAtMs) return verified.identity;
+    this.#delete(token);
+    return undefined;
+  }
+
+  set(token: string, verified: VerifiedToken): void {
+    this.#delete(token);
+    this.#tokens.set(token, verified);
+    this.#characters += token.length;
+    for (const oldest of this.#tokens.keys()) {
+      if (this.#characters <= this.maxCharacters) return;
+      this.#delete(oldest);
+    }
+  }
+
+  #delete(token: string): void {
+    if (this.#tokens.delete(token)) this.#characters -= token.length;
+  }
+}

@@ -1,0 +1,24 @@
+import type { FilterConfig } from '../../api/filters.js';
+import type { FilterHooks, Setting } from '../filter.js';
+import { climbingPath, localPath, pathEdit } from '../path-edit.js';
+import type { ClientRequest } from '../plugin.js';
+
+/** Empty when neither changes, which stays right behind a load balancer that ends TLS. */
+function originOf({ scheme, host }: FilterConfig<'redirect'>, request: ClientRequest): string {
+  if (scheme === undefined && host === undefined) return '';
+  // The client's port belongs to the client's scheme.
+  const sameScheme = scheme === undefined || scheme === request.scheme;
+  return `${scheme ?? request.scheme}://${host ?? (sameScheme ? request.authority : request.host)}`;
+}
+
+export function redirect(config: FilterConfig<'redirect'>, { route }: Setting): FilterHooks {
+  const edit = pathEdit(config, route);
+  return {
+    request(context) {
+      const path = edit ? edit(context) : context.upstream.path;
+      if (path === undefined) return climbingPath(context);
+      const location = originOf(config, context.request) + localPath(path) + context.upstream.search;
+      return { status: config.status, headers: { Location: location } };
+    },
+  };
+}

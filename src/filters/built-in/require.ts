@@ -1,0 +1,17 @@
+import type { FilterConfig } from '../../api/filters.js';
+import { matchAny } from '../../table/match.js';
+import { problem, Refusal } from '../answer.js';
+import type { FilterHooks } from '../filter.js';
+
+const MESSAGE = 'The request does not meet the requirements of this route.';
+
+export function requirement({ anyOf, status, body }: FilterConfig<'require'>): FilterHooks {
+  return {
+    request({ facts, requestId }) {
+      // The backend may take the path for any of its readings.
+      if (facts.target.readings.every((path) => matchAny(anyOf, facts, path, facts.client))) return undefined;
+      const reply = body === undefined ? problem(status, MESSAGE, requestId) : { status, body };
+      return new Refusal(status === 401 ? 'Unauthenticated' : 'Denied', MESSAGE, reply);
+    },
+  };
+}

@@ -1,0 +1,26 @@
+import type { FilterConfig } from '../../api/filters.js';
+import { credentialReader, logIn, namedUser, unauthenticated, unavailable } from '../auth/login.js';
+import { entryText, fromSecret, SecretProblem } from '../auth/secret.js';
+import { parseSessionUrl, SessionStore } from '../auth/session-store.js';
+import type { FilterHooks, Setting } from '../filter.js';
+
+export function session({ from, secretRef, key, optional }: FilterConfig<'session'>, setting: Setting): FilterHooks {
+  const read = credentialReader(from);
+  const keyParts = key.split('{value}');
+  const address = fromSecret(setting, secretRef.name, 'session', (entries) => {
+    const url = entries.get('url');
+    if (!url) throw new SecretProblem('it has no entry url');
+    return parseSessionUrl(entryText(url));
+  });
+  const store = setting.share(`redis ${JSON.stringify(address)}`, () => new SessionStore(address, setting.sharedGateway));
+  return {
+    authenticate(context) {
+      const id = read(context);
+      if (id === undefined) return optional ? undefined : unauthenticated(context, 'A session is required.');
+      return store.get(keyParts.join(id)).then(
+        (user) => (user ? logIn(context, namedUser(user)) : unauthenticated(context, 'The session is not valid.')),
+        (error: unknown) => unavailable(context, setting.logger, 'session', error),
+      );
+    },
+  };
+}
