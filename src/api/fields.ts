@@ -1,5 +1,5 @@
-import { isIP } from 'node:net';
 import * as z from 'zod';
+import { isAddressOrCidr } from './cidr.js';
 import { durationMs, parseDuration } from './duration.js';
 
 export const MAX_AMOUNT = 1e12;
@@ -48,13 +48,6 @@ export function duration(min: string, max: string): z.ZodString {
     });
 }
 
-function isAddressOrCidr(text: string): boolean {
-  const [address = '', bits, extra] = text.split('/');
-  const family = address.includes('%') ? 0 : isIP(address);
-  if (family === 0 || extra !== undefined) return false;
-  return bits === undefined || (/^\d{1,3}$/.test(bits) && Number(bits) <= (family === 4 ? 32 : 128));
-}
-
 export const cidr = z
   .string()
   .max(64)
@@ -89,7 +82,7 @@ export const headerValue = z
   .refine((text) => !/[^\t\x20-\x7e\x80-\uffff]/.test(text), 'must not contain line breaks or control characters');
 
 /** Headers that frame a message or describe one connection; the proxy writes them itself. */
-const FRAMING_HEADERS = new Set(['connection', 'content-length', 'keep-alive', 'transfer-encoding', 'upgrade']);
+export const FRAMING_HEADERS: ReadonlySet<string> = new Set(['connection', 'content-length', 'keep-alive', 'transfer-encoding', 'upgrade']);
 
 export const headerMap = z.record(z.string(), headerValue).superRefine((headers, context) => {
   for (const name of Object.keys(headers)) {

@@ -24,6 +24,8 @@ export interface Route {
   readonly kind: 'Route';
   readonly metadata: Metadata;
   readonly spec: RouteSpec;
+  /** Set by `salvageRoute`: why the stored spec is invalid. */
+  readonly invalid?: string;
 }
 
 export interface RateLimitPolicy {

@@ -1,0 +1,47 @@
+import { InvalidArgumentError, Option } from 'commander';
+import { parseDuration } from '../api/duration.js';
+import { isAddressOrCidr } from '../api/cidr.js';
+import type { ListenAddress } from '../telemetry/listen.js';
+
+export type OutputFormat = 'text' | 'json';
+
+export function outputOption(): Option {
+  return new Option('-o, --output <format>', 'text for people, json for scripts').choices(['text', 'json']).default('text');
+}
+
+/** For a flag that may be repeated. */
+export function collect(value: string, earlier: readonly string[] = []): string[] {
+  return [...earlier, value];
+}
+
+/** For a repeated `NAME=VALUE`. */
+export function collectPairs(value: string, earlier: readonly [string, string][] = []): [string, string][] {
+  const equals = value.indexOf('=');
+  if (equals < 1) throw new InvalidArgumentError('Write it as NAME=VALUE.');
+  return [...earlier, [value.slice(0, equals), value.slice(equals + 1)]];
+}
+
+export function parseListenAddress(value: string): ListenAddress {
+  const [, bracketed, host, port] = /^(?:(?:\[(.+)\]|([^:]*)):)?(\d{1,5})$/.exec(value) ?? [];
+  if (port === undefined || Number(port) > 65_535) throw new InvalidArgumentError('Write it as HOST:PORT, [IPv6]:PORT or :PORT.');
+  return { host: bracketed ?? (host || undefined), port: Number(port) };
+}
+
+/** In milliseconds. */
+export function parseDurationFlag(value: string): number {
+  const ms = parseDuration(value);
+  if (ms === undefined || ms < 1 || ms > 86_400_000) throw new InvalidArgumentError('Give a duration from 1ms to 1d, such as 100ms.');
+  return Math.round(ms);
+}
+
+export function parseCount(value: string): number {
+  if (!/^[1-9]\d{0,8}$/.test(value)) throw new InvalidArgumentError('Give a whole number above 0.');
+  return Number(value);
+}
+
+export function collectCidrs(value: string, earlier: readonly string[] = []): string[] {
+  const cidrs = value.split(/[\s,]+/).filter(Boolean);
+  const invalid = cidrs.find((cidr) => !isAddressOrCidr(cidr));
+  if (invalid !== undefined) throw new InvalidArgumentError(`"${invalid}" is not an IP address or CIDR.`);
+  return [...earlier, ...cidrs];
+}

@@ -1,0 +1,57 @@
+import { authenticates } from '../api/filters.js';
+import type { RateLimitPolicy, Resources, Route } from '../api/resources.js';
+import { ruleUsesIdentity } from '../table/rules.js';
+import { findResource, Memo, own, warning, type Diagnostic, type Installation } from './context.js';
+import { allowanceFor, gatewayRefusal } from './gateway.js';
+import { compileRoute } from './route.js';
+import { policyWarnings, routeWarnings } from './warnings.js';
+
+const ownWarnings = new Memo<Route | RateLimitPolicy, Diagnostic[]>();
+
+/** What is wrong with one resource, among the others. `installation` is undefined outside a cluster. */
+export function diagnose(resource: Route | RateLimitPolicy, resources: Resources, installation: Installation | undefined): Diagnostic[] {
+  if (resource.kind === 'RateLimitPolicy') {
+    return [
+      ...attachmentProblems(resource, resources, installation),
+      ...identityWarnings(resource, resources, installation),
+      ...ownWarnings.get(resource, [], () => policyWarnings(resource.spec)),
+    ];
+  }
+  const found = [...compileRoute(resource, resources, installation).diagnostics];
+  if (resource.invalid === undefined) found.push(...ownWarnings.get(resource, [], () => routeWarnings(resource.spec)));
+  if (resource.spec.discovery && !installation) {
+    found.push(warning('NeedsCluster', ['spec', 'discovery'], 'finds Services only in a cluster'));
+  }
+  return found;
+}
+
+function attachmentProblems({ metadata: { namespace }, spec }: RateLimitPolicy, resources: Resources, installation: Installation | undefined): Diagnostic[] {
+  if (installation && spec.gateway !== undefined) {
+    const allowed = namespace === installation.namespace ? own(installation.gateways, spec.gateway) : allowanceFor(installation, spec.gateway, namespace);
+    return allowed ? [] : [gatewayRefusal(installation, spec.gateway, namespace)];
+  }
+  return (spec.targetRefs ?? []).flatMap(({ name }, index): Diagnostic[] => {
+    if (findResource(resources.routes, namespace, name)) return [];
+    const message = `there is no Route "${name}" in namespace "${namespace}"`;
+    return [{ condition: 'ResolvedRefs', reason: 'TargetNotFound', path: ['spec', 'targetRefs', index, 'name'], message }];
+  });
+}
+
+function identityWarnings(policy: RateLimitPolicy, resources: Resources, installation: Installation | undefined): Diagnostic[] {
+  const index = policy.spec.rules.findIndex(ruleUsesIdentity);
+  if (index < 0) return [];
+  if (resources.routes.some((route) => route.spec.filters?.some(authenticates) && mayCover(policy, route, installation))) return [];
+  const message = 'uses the identity, but no Route that this policy covers has an authentication filter, so every user is anonymous';
+  return [warning('NoIdentity', ['spec', 'rules', index], message)];
+}
+
+function mayCover({ metadata, spec }: RateLimitPolicy, route: Route, installation: Installation | undefined): boolean {
+  const sameNamespace = route.metadata.namespace === metadata.namespace;
+  if (spec.targetRefs) return sameNamespace && spec.targetRefs.some(({ name }) => name === route.metadata.name);
+  if (!installation) return true;
+  if (spec.gateway !== route.spec.gateway) return false;
+  if (spec.gateway !== undefined) return sameNamespace || metadata.namespace === installation.namespace;
+  const routeLabels = route.spec.podSelector?.matchLabels;
+  const labels = Object.entries(spec.podSelector?.matchLabels ?? {});
+  return sameNamespace && labels.every(([key, value]) => (own(routeLabels, key) ?? value) === value);
+}

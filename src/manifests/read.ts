@@ -1,0 +1,149 @@
+import { createHash } from 'node:crypto';
+import { createReadStream } from 'node:fs';
+import { setImmediate as nextTurn } from 'node:timers/promises';
+import { formatIssue, formatPath, type FieldPath, type Issue } from '../api/issues.js';
+import { resourceId, type Resources } from '../api/resources.js';
+import { classify, type Finding, type Manifest } from './classify.js';
+import { countLines, offsetFinder, readValues, splitDocuments, YamlError, type Chunk } from './documents.js';
+import { describeFileError, findFiles, type FoundFile } from './files.js';
+import { decodeText } from './text.js';
+
+const MAX_FILE_BYTES = 64 << 20;
+/** A reload shares the event loop with requests. */
+const WORK_SLICE_MS = 10;
+
+export interface Problem {
+  readonly severity: 'error' | 'warning';
+  readonly file: string;
+  readonly line?: number;
+  readonly field?: string;
+  readonly message: string;
+}
+
+/** `FILE:LINE: FIELD: message` */
+export function formatProblem({ severity, file, line, field, message }: Problem): string {
+  const place = line === undefined ? file : `${file}:${line}`;
+  return [place, field, severity === 'warning' && 'warning', message].filter(Boolean).join(': ');
+}
+
+interface Place {
+  readonly file: string;
+  readonly chunk: Chunk;
+  readonly documentIndex: number;
+  readonly path: FieldPath;
+}
+
+/** The outcome of reading some files. Its resources are usable only if it has no errors. */
+export class Manifests {
+  readonly problems: Problem[] = [];
+  private readonly places = new Map<Manifest, Place>();
+  private readonly byName = new Map<string, Place>();
+  private finder: { chunk: Chunk; find: ReturnType<typeof offsetFinder> } | undefined;
+
+  get hasErrors(): boolean {
+    return this.problems.some(({ severity }) => severity === 'error');
+  }
+
+  resources(): Resources {
+    const all = [...this.places.keys()];
+    return {
+      routes: all.filter((manifest) => manifest.kind === 'Route'),
+      policies: all.filter((manifest) => manifest.kind === 'RateLimitPolicy'),
+      secrets: all.filter((manifest) => manifest.kind === 'Secret'),
+      services: [],
+    };
+  }
+
+  /** Adds a warning about a manifest that was read, at the line of its field. */
+  warn(manifest: Manifest, issue: Issue): void {
+    const place = this.places.get(manifest);
+    if (!place) throw new Error(`${manifest.metadata.name} was not read from these files: ${formatIssue(issue)}`);
+    this.report('warning', place, issue);
+  }
+
+  add(place: Place, { manifest, errors = [], warnings = [] }: Finding): void {
+    for (const issue of errors) this.report('error', place, issue);
+    for (const issue of warnings) this.report('warning', place, issue);
+    if (!manifest) return;
+    const name = `${manifest.kind} ${resourceId(manifest.metadata)}`;
+    const first = this.byName.get(name);
+    if (first) {
+      const path = ['metadata', 'name'];
+      this.report('error', place, { path, message: `duplicate name: ${name} is also at ${first.file}:${this.lineOf(first, path)}` });
+    } else {
+      this.byName.set(name, place);
+      this.places.set(manifest, place);
+    }
+  }
+
+  private report(severity: Problem['severity'], place: Place, { path, message }: Issue): void {
+    const field = formatPath(path) || undefined;
+    this.problems.push({ severity, file: place.file, line: this.lineOf(place, path), field, message });
+  }
+
+  private lineOf({ chunk, documentIndex, path }: Place, field: FieldPath): number {
+    if (this.finder?.chunk !== chunk) this.finder = { chunk, find: offsetFinder(chunk.text) };
+    return lineAt(chunk, this.finder.find(documentIndex, [...path, ...field]));
+  }
+}
+
+const lineAt = (chunk: Chunk, offset: number): number => chunk.line + countLines(chunk.text.slice(0, offset));
+
+/** Reads files and folders. On a later read, a document whose text did not change gives the same objects. */
+export class ManifestReader {
+  private known = new Map<string, Finding[][]>();
+
+  constructor(private readonly paths: readonly string[]) {}
+
+  async read(): Promise<Manifests> {
+    const manifests = new Manifests();
+    const known = new Map<string, Finding[][]>();
+    let sliceEnd = performance.now() + WORK_SLICE_MS;
+    for (const found of await findFiles(this.paths)) {
+      const file = found.path;
+      for (const chunk of splitDocuments(await readText(found, manifests))) {
+        const digest = createHash('sha256').update(chunk.text).digest('base64');
+        const documents = this.known.get(digest) ?? readChunk(file, chunk, manifests);
+        if (documents) known.set(digest, documents);
+        documents?.forEach((findings, documentIndex) => {
+          for (const finding of findings) manifests.add({ file, chunk, documentIndex, path: finding.path }, finding);
+        });
+        if (performance.now() < sliceEnd) continue;
+        await nextTurn();
+        sliceEnd = performance.now() + WORK_SLICE_MS;
+      }
+    }
+    this.known = known;
+    return manifests;
+  }
+}
+
+function readChunk(file: string, chunk: Chunk, manifests: Manifests): Finding[][] | undefined {
+  try {
+    return readValues(chunk.text).map((value) => classify(value));
+  } catch (error) {
+    if (!(error instanceof YamlError)) throw error;
+    manifests.problems.push({ severity: 'error', file, line: lineAt(chunk, error.offset), message: error.message });
+    return undefined;
+  }
+}
+
+async function readText({ path, bytes, error }: FoundFile, manifests: Manifests): Promise<string> {
+  try {
+    if (error !== undefined) throw new Error(error);
+    const tooLarge = new Error('the file is larger than the limit of 64 MiB');
+    if (bytes > MAX_FILE_BYTES) throw tooLarge;
+    const parts: Buffer[] = [];
+    let total = 0;
+    for await (const part of (path === '-' ? process.stdin : createReadStream(path)) as AsyncIterable<Buffer>) {
+      if ((total += part.length) > MAX_FILE_BYTES) throw tooLarge;
+      parts.push(part);
+    }
+    const text = decodeText(Buffer.concat(parts));
+    if (text.includes('\0')) throw new Error('not a text file in UTF-8 or UTF-16');
+    return text;
+  } catch (cause) {
+    manifests.problems.push({ severity: 'error', file: path, message: describeFileError(cause) });
+    return '';
+  }
+}

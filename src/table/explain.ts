@@ -1,0 +1,135 @@
+import { authenticates } from '../api/filters.js';
+import type { Match } from '../api/match.js';
+import type { Limit, Rule } from '../api/policy.js';
+import type { Address } from './address.js';
+import type { ClientIPResolver } from './client-ip.js';
+import { keyReader } from './keys.js';
+import { matchAny, matcherFor } from './match.js';
+import type { RequestFacts } from './request.js';
+import { AMBIGUOUS, Router } from './router.js';
+import { endsPolicy, isShadow, RuleSelector, type RuleMatch } from './rules.js';
+import { covers } from './scope.js';
+import type { Table, TablePolicy, TableRoute } from './table.js';
+
+export interface RouteExplanation {
+  readonly route: string;
+  readonly matched: boolean;
+  readonly reason: string;
+}
+
+export interface RuleExplanation {
+  readonly policy: string;
+  readonly rule: string;
+  readonly matched: boolean;
+  readonly reason: string;
+  readonly action: Rule['action'];
+  readonly shadow: boolean;
+  readonly limits: readonly Limit[];
+  /** For a rule that matched: the value of each `per` entry, null where the request lacks one. */
+  readonly key?: Readonly<Record<string, string | null>>;
+}
+
+export interface Explanation {
+  /** As it is forwarded, before any rewrite. */
+  readonly path: string;
+  readonly clientIP: string;
+  readonly user: string;
+  readonly route: string | null;
+  readonly filters: readonly string[];
+  readonly backends: readonly string[];
+  readonly routes: readonly RouteExplanation[];
+  readonly rules: readonly RuleExplanation[];
+  readonly notes: readonly string[];
+}
+
+/** What matched comes from the proxy's own Router and RuleSelector; only the reasons are worked out here. */
+export function explain(table: Table, request: RequestFacts, clientIP: ClientIPResolver): Explanation {
+  const found = new Router(table).find(request);
+  const refused = found === AMBIGUOUS;
+  const route = refused ? undefined : found?.route;
+  request.route = route?.id;
+  const matches = refused ? [] : new RuleSelector(table.policies, clientIP).select(request, route);
+
+  const explainRule = (policy: TablePolicy, rule: Rule): RuleExplanation => {
+    const match = matches.find((each) => each.rule === rule);
+    const client = (policy.clientIP ? clientIP.overriddenBy(policy.clientIP) : clientIP).resolve(request.peer, request);
+    const miss = (): string =>
+      scopeMiss(policy, route) ?? conditionMiss(rule.when, rule.unless, request, client) ?? skipReason(policy, rule, matches);
+    return {
+      policy: policy.id,
+      rule: rule.name,
+      matched: match !== undefined,
+      reason: match ? hitReason(rule, request, client) : refused ? 'the request is refused first' : miss(),
+      action: rule.action,
+      shadow: isShadow(policy, rule),
+      limits: rule.limits ?? [],
+      key: match && Object.fromEntries((rule.per ?? []).map((entry) => [entry, keyReader(entry)(request, match) ?? null])),
+    };
+  };
+
+  return {
+    path: request.target.path,
+    clientIP: request.client.text,
+    user: request.user,
+    route: route?.id ?? null,
+    filters: (route?.filters ?? []).map((filter) => (filter.plugin ? `plugin:${filter.plugin.name}` : Object.keys(filter).join())),
+    backends: (route?.backends ?? []).map((backend) => (backend.kind === 'url' ? backend.url.replace(/\?.*/, '') : backend.authority)),
+    routes: table.routes.map((each) => ({ route: each.id, matched: each === route, reason: routeReason(each, route, request) })),
+    rules: table.policies.flatMap((policy) => policy.rules.map((rule) => explainRule(policy, rule))),
+    notes: refused ? ['Backends read this path in ways that lead to Routes with different guards, so the answer is 400.'] : notesOn(route, request),
+  };
+}
+
+function notesOn(route: TableRoute | undefined, request: RequestFacts): string[] {
+  const notes: string[] = [];
+  const { readings } = request.target;
+  if (route?.broken !== undefined) notes.push(`The Route cannot work, and answers 500: ${route.broken}`);
+  if (readings.length > 1) notes.push(`Backends may read this path as ${readings.join(' or ')}; a rule on any of these applies.`);
+  if (request.identity && !route?.filters?.some(authenticates)) {
+    notes.push('No authentication filter is on this path, so a real request would be anonymous.');
+  }
+  return notes;
+}
+
+function routeReason(route: TableRoute, winner: TableRoute | undefined, request: RequestFacts): string {
+  if (route === winner) return 'the best match';
+  const miss = conditionMiss(route.matches, route.unless, request, request.client);
+  if (miss !== undefined) return miss;
+  if (route.within && !request.target.readings.some((path) => matchAny(route.within ?? [], request, path, request.client))) {
+    return "outside the hosts and path prefixes that the gateway allows the Route's namespace";
+  }
+  return winner ? `matches, but ${winner.id} takes precedence` : 'matches only one reading of the path';
+}
+
+/** Undefined if the condition holds on some reading of the path. */
+function conditionMiss(when: readonly Match[] = [], unless: readonly Match[] = [], request: RequestFacts, client: Address): string | undefined {
+  const misses = request.target.readings.map((path) => {
+    const reasons = when.map((match) => matcherFor(match).whyNot(request, path, client));
+    if (reasons.length > 0 && !reasons.includes(undefined)) return [...new Set(reasons)].join('; ');
+    const index = unless.findIndex((match) => matcherFor(match).test(request, path, client));
+    return index < 0 ? undefined : `excluded by unless[${index}] (${summary(unless[index] ?? {})})`;
+  });
+  return misses.includes(undefined) ? undefined : misses[0];
+}
+
+function summary({ path, pathRegex, ignoreCase, ...others }: Match): string {
+  return [path ?? pathRegex ?? [], Object.keys(others)].flat().join(', ') || 'everything';
+}
+
+function hitReason({ when = [] }: Rule, request: RequestFacts, client: Address): string {
+  const index = when.findIndex((match) => request.target.readings.some((path) => matcherFor(match).test(request, path, client)));
+  return index < 0 ? 'applies to every request' : `when[${index}] matches (${summary(when[index] ?? {})})`;
+}
+
+function scopeMiss(policy: TablePolicy, route: TableRoute | undefined): string | undefined {
+  if (covers(policy, route)) return undefined;
+  const covered = Array.isArray(policy.scope) ? `Route ${policy.scope.join(', ')}` : `the Routes of namespace ${policy.namespace}`;
+  return `the policy covers only ${covered}`;
+}
+
+function skipReason(policy: TablePolicy, rule: Rule, matches: readonly RuleMatch[]): string {
+  const ender = matches.find((match) => match.policy === policy && endsPolicy(match.rule) && (!match.shadow || isShadow(policy, rule)));
+  if (ender) return `skipped: rule ${ender.rule.name} matched first, with ${ender.rule.action === 'Limit' ? 'stop' : ender.rule.action}`;
+  const other = matches.find((match) => !match.shadow && !match.policy.default);
+  return `skipped: the policy is a default, and rule ${other?.rule.name} of ${other?.policy.id} matches`;
+}
