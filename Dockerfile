@@ -1,0 +1,24 @@
+FROM node:24-slim AS build
+WORKDIR /app
+COPY package.json package-lock.json .npmrc ./
+RUN npm ci --ignore-scripts
+COPY tsconfig.json ./
+COPY src src
+RUN npx tsc --declaration false && chmod +x dist/cli/main.js
+
+FROM node:24-slim
+# The init container of `redirect` capture runs this image too.
+RUN apt-get update \
+  && apt-get install -y --no-install-recommends iptables \
+  && rm -rf /var/lib/apt/lists/*
+WORKDIR /app
+COPY package.json package-lock.json .npmrc ./
+RUN npm ci --omit=dev --ignore-scripts \
+  && npm cache clean --force \
+  && ln -s /app/dist/cli/main.js /usr/local/bin/sluice
+COPY LICENSE ./
+COPY --from=build /app/dist dist
+ENV NODE_ENV=production
+# A number, so that the kubelet can verify runAsNonRoot.
+USER 65532:65532
+ENTRYPOINT ["sluice"]

@@ -1,0 +1,103 @@
+{{/* These take (list $ COMPONENT). A gateway's component is "gateway-NAME". */}}
+{{- define "sluice.selector" -}}
+app.kubernetes.io/name: sluice
+app.kubernetes.io/instance: {{ (first .).Release.Name | quote }}
+app.kubernetes.io/component: {{ last . | quote }}
+{{- end }}
+
+{{- define "sluice.labels" -}}
+{{- $ := first . -}}
+{{ include "sluice.selector" . }}
+app.kubernetes.io/version: {{ $.Chart.AppVersion | quote }}
+app.kubernetes.io/managed-by: {{ $.Release.Service }}
+helm.sh/chart: {{ printf "%s-%s" $.Chart.Name $.Chart.Version | replace "+" "_" }}
+{{- end }}
+
+{{/* Takes (list $ COMPONENT NAME). */}}
+{{- define "sluice.metadata" -}}
+name: {{ last . | quote }}
+namespace: {{ (first .).Release.Namespace | quote }}
+labels:
+  {{- include "sluice.labels" (initial .) | nindent 2 }}
+{{- end }}
+
+{{/* Prefers, but does not require, replicas on different nodes and in different zones. */}}
+{{- define "sluice.spread" -}}
+topologySpreadConstraints:
+  {{- range $key := list "kubernetes.io/hostname" "topology.kubernetes.io/zone" }}
+  - topologyKey: {{ $key }}
+    maxSkew: 1
+    whenUnsatisfiable: ScheduleAnyway
+    matchLabelKeys: [pod-template-hash]
+    labelSelector:
+      matchLabels:
+        {{- include "sluice.selector" $ | nindent 8 }}
+  {{- end }}
+{{- end }}
+
+{{/* Takes (list $ COMPONENT NAME). */}}
+{{- define "sluice.disruptionBudget" -}}
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata:
+  {{- include "sluice.metadata" . | nindent 2 }}
+spec:
+  maxUnavailable: 1
+  unhealthyPodEvictionPolicy: AlwaysAllow
+  selector:
+    matchLabels:
+      {{- include "sluice.selector" (initial .) | nindent 6 }}
+{{- end }}
+
+{{/* A tag of digits arrives as a float, which only JSON prints in full. */}}
+{{- define "sluice.image" -}}
+{{ .Values.image.repository }}:{{ .Values.image.tag | default .Chart.AppVersion | toJson | trimAll `"` }}
+{{- end }}
+
+{{/* Takes the user's id. */}}
+{{- define "sluice.podSecurity" -}}
+securityContext:
+  runAsNonRoot: true
+  runAsUser: {{ . }}
+  runAsGroup: {{ . }}
+  fsGroup: {{ . }}
+  seccompProfile: {type: RuntimeDefault}
+{{- end }}
+
+{{- define "sluice.containerSecurity" -}}
+securityContext:
+  allowPrivilegeEscalation: false
+  readOnlyRootFilesystem: true
+  capabilities: {drop: [ALL]}
+{{- end }}
+
+{{/* The time-outs allow for a node that is short of CPU, where a restart would only make things worse. */}}
+{{- define "sluice.probes" -}}
+startupProbe:
+  httpGet: {path: /healthz, port: sluice-admin}
+  periodSeconds: 1
+  timeoutSeconds: 5
+  failureThreshold: 180
+readinessProbe:
+  httpGet: {path: /readyz, port: sluice-admin}
+  periodSeconds: 2
+  timeoutSeconds: 5
+livenessProbe:
+  httpGet: {path: /healthz, port: sluice-admin}
+  timeoutSeconds: 5
+  failureThreshold: 6
+{{- end }}
+
+{{/* Not empty when the chart runs Redis: an outside store takes its place. */}}
+{{- define "sluice.bundledRedis" -}}
+{{- if and .Values.redis.enabled (not .Values.store.url) (not .Values.store.existingSecret) }}true{{ end }}
+{{- end }}
+
+{{- define "sluice.pullSecrets" -}}
+[{{ range .Values.image.pullSecrets }}{name: {{ quote . }}},{{ end }}]
+{{- end }}
+
+{{/* YAML reads a bare `off` as false. */}}
+{{- define "sluice.accessLog" -}}
+{{ has (toString .Values.accessLog) (list "json" "true") | ternary "json" "off" }}
+{{- end }}

@@ -1,0 +1,25 @@
+{{- /* What values.schema.json cannot say, or cannot say clearly. This file renders nothing. */}}
+{{- if not (regexMatch "^[a-z][-a-z0-9]{0,39}$" .Release.Name) }}
+  {{- fail "the release's name becomes a Service's: use at most 40 lower-case letters, digits and dashes, starting with a letter" }}
+{{- end }}
+{{- if and .Values.store.url .Values.store.existingSecret }}
+  {{- fail "store: give url or existingSecret, not both" }}
+{{- end }}
+{{- if not (or .Values.redis.enabled .Values.store.url .Values.store.existingSecret) }}
+  {{- fail "redis.enabled is false, so set store.url or store.existingSecret (store.url=memory:// makes each proxy count alone)" }}
+{{- end }}
+{{- /* Checked here because the schema's refusal would print the URL, password and all. */}}
+{{- if and .Values.store.url (not (regexMatch `^(memory|rediss?|redis\+(sentinel|cluster)|postgres(ql)?|consul)://` .Values.store.url)) }}
+  {{- fail "store.url must start with redis://, rediss://, redis+sentinel://, redis+cluster://, postgres://, consul:// or memory://" }}
+{{- end }}
+{{- range $name, $gateway := .Values.gateways }}
+  {{- if has $name (list "operator" "redis") }}
+    {{- fail (printf "gateways.%s: the chart uses that name itself; choose another" $name) }}
+  {{- end }}
+  {{- if gt (add (len $.Release.Name) (len $name)) 55 }}
+    {{- fail (printf "gateways.%s: its name and the release's may have 55 characters between them" $name) }}
+  {{- end }}
+  {{- if and (dig "service" "externalTrafficPolicy" "" $gateway) (eq (dig "service" "type" "ClusterIP" $gateway) "ClusterIP") }}
+    {{- fail (printf "gateways.%s.service.externalTrafficPolicy needs type NodePort or LoadBalancer" $name) }}
+  {{- end }}
+{{- end }}

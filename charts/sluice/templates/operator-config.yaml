@@ -1,0 +1,39 @@
+{{- define "sluice.operatorConfig" -}}
+{{- $name := .Release.Name -}}
+namespace: {{ quote .Release.Namespace }}
+name: {{ quote $name }}
+store:
+  {{- if include "sluice.bundledRedis" . }}
+  redis: {{ $name }}-redis.{{ .Release.Namespace }}.svc:6379
+  {{- else }}
+  secret: {{ .Values.store.existingSecret | default (printf "%s-store" $name) | quote }}
+  {{- end }}
+clientIP: {{ toJson (.Values.clientIP | default dict) }}
+{{- with .Values.gateways }}
+gateways:
+  {{- range $gatewayName, $gateway := . }}
+  {{ quote $gatewayName }}:
+    serviceAccount: {{ $name }}-{{ $gatewayName }}
+    namespaces: {{ toJson ($gateway.namespaces | default dict) }}
+  {{- end }}
+{{- end }}
+{{- if .Values.plugins }}
+plugins: /etc/sluice/plugins
+{{- end }}
+sidecar:
+  image: {{ include "sluice.image" . | quote }}
+  imagePullPolicy: {{ .Values.image.pullPolicy }}
+  imagePullSecrets: {{ include "sluice.pullSecrets" . }}
+  resources: {{ toJson (.Values.proxy.resources | default dict) }}
+  accessLog: {{ include "sluice.accessLog" . | quote }}
+  {{- with .Values.store.timeout }}
+  storeTimeout: {{ quote . }}
+  {{- end }}
+{{- end }}
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  {{- include "sluice.metadata" (list . "operator" (printf "%s-operator" .Release.Name)) | nindent 2 }}
+data:
+  operator.yaml: |
+    {{- include "sluice.operatorConfig" . | nindent 4 }}

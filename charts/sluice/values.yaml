@@ -1,0 +1,96 @@
+# One image runs the operator, the sidecars and the shared gateways.
+image:
+  repository: sluice
+  # Default: the chart's appVersion.
+  tag: ''
+  pullPolicy: IfNotPresent
+  # Names of Secrets. They are added to injected pods too, so each of those namespaces needs a copy.
+  pullSecrets: []
+
+operator:
+  # Every replica answers webhooks; one leads and serves tables.
+  replicas: 2
+  resources:
+    requests: {cpu: 50m, memory: 192Mi}
+    limits: {memory: 1Gi}
+
+proxy:
+  # For each sidecar and gateway pod. No CPU limit: throttling would turn into latency and store time-outs.
+  resources:
+    requests: {cpu: 50m, memory: 96Mi}
+    limits: {memory: 512Mi}
+
+# The bundled store: one Redis server, with a password that the operator generates.
+redis:
+  # It is left out all the same when `store` names another.
+  enabled: true
+  image: redis:8
+  # Nothing is evicted: when it is full, policies follow their onStoreFailure. Keep it at half the memory limit.
+  maxmemory: 256mb
+  resources:
+    requests: {cpu: 50m, memory: 64Mi}
+    limits: {memory: 512Mi}
+  # Keeps counts across a restart, but for the last second. Use it for daily and monthly quotas.
+  persistence:
+    enabled: false
+    size: 1Gi
+    # Default: the cluster's default class.
+    storageClass: ''
+
+# A store of your own, in place of the bundled Redis. Every injected pod must be able to reach it.
+store:
+  # redis://, rediss://, redis+sentinel://, redis+cluster://, postgres://, consul:// or memory://
+  url: ''
+  # Or a Secret in Sluice's namespace whose entry `url` holds it, which keeps the password out of Helm's values.
+  existingSecret: ''
+  # How long a request waits for any store, the bundled one included. Default: 100ms.
+  timeout: ''
+
+# How proxies find the client's address. A policy's own `clientIP` replaces it.
+# By default nobody is trusted, so behind an ingress all requests seem to come from the ingress.
+clientIP: {}
+#  trustedProxies: [10.0.0.0/8]
+#  trustedHops: 1
+#  header: X-Forwarded-For
+#  ipv6Prefix: 64
+
+# `json` (or true) writes a line for each request to each proxy's standard output.
+accessLog: 'off'
+
+# Shared gateways. Each is a Deployment, and a Service RELEASE-NAME on port 80.
+gateways: {}
+#  edge:
+#    replicas: 2
+#    # Who may attach Routes, and within which hosts and paths. {} allows any.
+#    namespaces:
+#      shop: {}
+#      blog: {hosts: [blog.example.com], pathPrefixes: [/posts]}
+#    service:
+#      type: LoadBalancer
+#      annotations: {}
+#      # Local keeps the client's address.
+#      externalTrafficPolicy: Local
+#    # A kubernetes.io/tls Secret in Sluice's namespace. It adds port 443.
+#    tls: {secretName: edge-tls}
+
+# The source of each plug-in, by name: --set-file plugins.tenant=tenant.mjs
+# They become a ConfigMap, and run in every proxy whose Routes or policies name them.
+plugins: {}
+
+networkPolicy:
+  # Lets only proxies connect to the bundled Redis and to the operator's table stream.
+  enabled: false
+
+metrics:
+  # These two need the Prometheus Operator's CRDs. `labels` are for its selectors.
+  podMonitor:
+    enabled: false
+    labels: {}
+  prometheusRule:
+    enabled: false
+    labels: {}
+  # A ConfigMap for Grafana's dashboard sidecar.
+  dashboard:
+    enabled: false
+    labels:
+      grafana_dashboard: '1'
