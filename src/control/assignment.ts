@@ -17,8 +17,6 @@ export interface Assignment {
   readonly endpoints: Endpoints;
   readonly holders: Holders;
   readonly store: StoreAccess;
-  /** The authorities to trust from now on, in PEM, so that a proxy outlives the one it was started with. */
-  readonly caBundle?: string | undefined;
   /** For sidecars, which cannot mount a ConfigMap of another namespace. */
   readonly plugins?: PluginFiles | undefined;
 }

@@ -82,8 +82,6 @@ const endpointChanges = mapChanges('endpoints');
 const holderChanges = mapChanges('holders');
 const pluginChanges = mapChanges('plugins');
 
-const settings = (assignment?: Assignment): Fields => ({ store: assignment?.store, caBundle: assignment?.caBundle });
-
 /** The messages that turn `from` into `to`; none if they say the same. */
 export function encodeChanges(from: Assignment | undefined, to: Assignment): Buffer[] {
   return [
@@ -91,6 +89,6 @@ export function encodeChanges(from: Assignment | undefined, to: Assignment): Buf
     ...endpointChanges(from?.endpoints, to.endpoints),
     ...holderChanges(from?.holders, to.holders),
     ...pluginChanges(from?.plugins, to.plugins),
-    ...encodeItems('settings', changedFields(settings(from), settings(to))),
+    ...encodeItems('settings', changedFields({ store: from?.store }, { store: to.store })),
   ];
 }

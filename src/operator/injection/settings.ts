@@ -21,8 +21,8 @@ export interface InjectionSettings {
   readonly namespace: string;
   /** Where proxies find the leader: `https://HOST:PORT`. */
   readonly operatorUrl: string;
-  /** The authorities that sign the operator's certificate, in PEM. */
-  readonly caBundle: string;
+  /** The ConfigMap, in each pod's namespace, whose `ca.crt` vouches for the operator. */
+  readonly trustConfigMap: string;
   /** 34 for Kubernetes 1.34. */
   readonly kubernetesMinor: number;
 }

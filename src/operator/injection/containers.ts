@@ -1,0 +1,90 @@
+import {
+  ADDRESSES_VARIABLE,
+  ADMIN_PORT,
+  DRAIN_FILE,
+  IDENTITY_FOLDER,
+  PLAN_VARIABLE,
+  SIDECAR_NAME,
+  STATE_FOLDER,
+  TOKEN_AUDIENCE,
+  type Plan,
+} from '../../control/pod.js';
+import { ADMIN_PORT_NAME, CAPTURE_CONTAINER, IDENTITY_VOLUME, STATE_VOLUME } from './names.js';
+import type { ContainerPort, Pod } from './pod.js';
+import type { InjectionSettings, SidecarConfig } from './settings.js';
+
+const IMAGE_USER = 65_532;
+
+const confinement = {
+  allowPrivilegeEscalation: false,
+  readOnlyRootFilesystem: true,
+  seccompProfile: { type: 'RuntimeDefault' },
+};
+
+function common({ image, imagePullPolicy, resources }: SidecarConfig, plan: Plan): object {
+  return {
+    image,
+    imagePullPolicy,
+    resources,
+    terminationMessagePolicy: 'FallbackToLogsOnError',
+    env: [
+      // Kubelet would expand `$(NAME)` in a probe's path or header.
+      { name: PLAN_VARIABLE, value: JSON.stringify(plan).replaceAll('$', '\\u0024') },
+      { name: ADDRESSES_VARIABLE, valueFrom: { fieldRef: { fieldPath: 'status.podIPs' } } },
+    ],
+  };
+}
+
+export function sidecarContainer(pod: Pod, settings: InjectionSettings, plan: Plan, ports: readonly ContainerPort[]): object {
+  const { accessLog, storeTimeout } = settings.sidecar;
+  const timeout = storeTimeout === undefined ? [] : ['--store-timeout', storeTimeout];
+  const probe = (path: string, timing: object): object => ({ httpGet: { path, port: ADMIN_PORT }, timeoutSeconds: 5, ...timing });
+  return {
+    name: SIDECAR_NAME,
+    ...common(settings.sidecar, plan),
+    args: ['sidecar', '--operator', settings.operatorUrl, '--access-log', accessLog, ...timeout],
+    restartPolicy: 'Always',
+    ports: [{ name: ADMIN_PORT_NAME, containerPort: ADMIN_PORT }, ...ports],
+    // Restarting would not bring a table any sooner, so it may wait long.
+    startupProbe: probe('/readyz', { periodSeconds: 1, failureThreshold: 600 }),
+    livenessProbe: probe('/healthz', { periodSeconds: 10, failureThreshold: 6 }),
+    lifecycle: { preStop: { exec: { command: ['touch', `${STATE_FOLDER}/${DRAIN_FILE}`] } } },
+    securityContext: {
+      ...confinement,
+      runAsNonRoot: true,
+      // Some clusters allow only the user that they gave the pod. Root is never inherited.
+      runAsUser: pod.spec.securityContext?.runAsUser || IMAGE_USER,
+      capabilities: { drop: ['ALL'] },
+    },
+    volumeMounts: [
+      { name: IDENTITY_VOLUME, mountPath: IDENTITY_FOLDER, readOnly: true },
+      { name: STATE_VOLUME, mountPath: STATE_FOLDER },
+    ],
+  };
+}
+
+export function captureContainer({ sidecar }: InjectionSettings, plan: Plan): object {
+  return {
+    name: CAPTURE_CONTAINER,
+    ...common(sidecar, plan),
+    args: ['capture'],
+    securityContext: {
+      ...confinement,
+      runAsNonRoot: false,
+      runAsUser: 0,
+      capabilities: { drop: ['ALL'], add: ['NET_ADMIN', 'NET_RAW'] },
+    },
+    volumeMounts: [{ name: STATE_VOLUME, mountPath: STATE_FOLDER }],
+  };
+}
+
+export function sidecarVolumes({ trustConfigMap }: InjectionSettings): object[] {
+  const sources = [
+    { serviceAccountToken: { path: 'token', audience: TOKEN_AUDIENCE, expirationSeconds: 3600 } },
+    { configMap: { name: trustConfigMap, items: [{ key: 'ca.crt', path: 'ca.crt' }] } },
+  ];
+  return [
+    { name: IDENTITY_VOLUME, projected: { sources } },
+    { name: STATE_VOLUME, emptyDir: { medium: 'Memory' } },
+  ];
+}

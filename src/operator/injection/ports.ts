@@ -1,0 +1,85 @@
+import { ADMIN_PORT } from '../../control/pod.js';
+import { PORTS_ANNOTATION } from './names.js';
+import { InjectionError, isTcp, remove, servingContainers, type ContainerPort, type PatchOperation, type Pod } from './pod.js';
+
+const DEFAULT_NAMES = /^(http|http-.*|web)$/;
+const DEFAULT_NUMBERS = [80, 3000, 8000, 8080];
+const FIRST_LISTENER = 15100;
+
+export interface CapturedPort {
+  /** The application's. */
+  readonly port: number;
+  /** The sidecar's. */
+  readonly listen: number;
+}
+
+function declaredPorts(pod: Pod): ContainerPort[] {
+  return servingContainers(pod).flatMap(({ container }) => container.ports?.filter(isTcp) ?? []);
+}
+
+function resolve(entry: string, declared: readonly ContainerPort[]): number {
+  const port = /^\d+$/.test(entry) ? Number(entry) : declared.find(({ name }) => name === entry)?.containerPort;
+  if (port !== undefined && port >= 1 && port <= 65_535) return port;
+  throw new InjectionError(
+    `annotation ${PORTS_ANNOTATION}: ${JSON.stringify(entry)} is neither a port number nor the name of a TCP port of this pod`,
+  );
+}
+
+function wantedPorts(pod: Pod, declared: readonly ContainerPort[]): number[] {
+  const annotation = pod.metadata?.annotations?.[PORTS_ANNOTATION];
+  if (annotation !== undefined) {
+    const entries = annotation.split(/[\s,]+/).filter(Boolean);
+    return entries.map((entry) => resolve(entry, declared));
+  }
+  return declared
+    .filter(({ name = '', containerPort }) => DEFAULT_NAMES.test(name) || DEFAULT_NUMBERS.includes(containerPort))
+    .map(({ containerPort }) => containerPort);
+}
+
+/** Which ports to capture, and a free port for the listener of each. */
+export function choosePorts(pod: Pod): CapturedPort[] {
+  const declared = declaredPorts(pod);
+  const wanted = new Set(wantedPorts(pod, declared));
+  const taken = new Set([...wanted, ...declared.map(({ containerPort }) => containerPort)]);
+  if (wanted.size > 0 && taken.has(ADMIN_PORT)) {
+    throw new InjectionError(`the pod uses port ${ADMIN_PORT}, which is the sidecar's admin port`);
+  }
+  let listen = FIRST_LISTENER;
+  return [...wanted].map((port) => {
+    while (taken.has(listen)) listen++;
+    return { port, listen: listen++ };
+  });
+}
+
+export interface MovedPorts {
+  readonly patch: PatchOperation[];
+  readonly warnings: string[];
+  readonly sidecarPorts: ContainerPort[];
+  /** By the application's port: the name that now leads to its listener. */
+  readonly names: Record<number, string>;
+}
+
+/** For `port` capture: whatever leads to a port, but for its number, moves to the sidecar. */
+export function movePorts(pod: Pod, captured: readonly CapturedPort[]): MovedPorts {
+  const moved: MovedPorts = { patch: [], warnings: [], sidecarPorts: [], names: {} };
+  for (const { port, listen } of captured) {
+    const declarations: ContainerPort[] = [];
+    for (const { container, path } of servingContainers(pod)) {
+      container.ports?.forEach((declared, index) => {
+        if (declared.containerPort !== port || !isTcp(declared)) return;
+        const fields = (['name', 'hostPort', 'hostIP'] as const).filter((field) => declared[field] !== undefined);
+        moved.patch.push(...fields.map((field) => remove(`${path}/ports/${index}/${field}`)));
+        if (fields.length > 0) declarations.push({ ...declared, containerPort: listen });
+      });
+    }
+    let name = declarations.find((declared) => declared.name !== undefined)?.name;
+    if (name === undefined) {
+      name = `sluice-${port}`;
+      declarations[0] = { ...declarations[0], name, containerPort: listen };
+      moved.warnings.push(`port ${port} has no name, so only a Service with targetPort "${name}" goes through Sluice`);
+    }
+    moved.sidecarPorts.push(...declarations);
+    moved.names[port] = name;
+  }
+  return moved;
+}

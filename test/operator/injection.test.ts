@@ -1,0 +1,241 @@
+import { createServer } from 'node:https';
+import { afterAll, beforeAll, beforeEach, describe, expect, test } from '@jest/globals';
+import { readInjectedPod } from '../../src/control/environment.js';
+import { findBypasses } from '../../src/operator/injection/bypass.js';
+import { inject } from '../../src/operator/injection/inject.js';
+import { sidecarConfigSchema, type InjectionSettings } from '../../src/operator/injection/settings.js';
+import { createWebhookHandler } from '../../src/operator/webhooks/handler.js';
+import { listen } from '../../src/telemetry/listen.js';
+import { silentLogger } from '../../src/telemetry/logger.js';
+import { Metrics } from '../../src/telemetry/metrics.js';
+import { newTrust } from '../control/support.js';
+import { manifestPath, startApiServer, type ApiServer, type Json } from '../support/apiserver.js';
+import { eventually } from '../support/processes.js';
+import { policy, route } from '../support/sluice.js';
+
+const defaults: InjectionSettings = {
+  sidecar: sidecarConfigSchema.parse({ image: 'sluice:test' }),
+  namespace: 'sluice-system',
+  operatorUrl: 'https://sluice.sluice-system.svc:15012',
+  trustConfigMap: 'sluice-ca',
+  kubernetesMinor: 34,
+};
+let settings = defaults;
+let api: ApiServer;
+let server: ReturnType<typeof createServer>;
+
+const app = (fields: object = {}) => ({ name: 'app', image: 'app', ports: [{ name: 'http', containerPort: 8080 }], ...fields });
+const pod = (spec: object = {}, metadata: object = {}) => ({
+  apiVersion: 'v1',
+  kind: 'Pod',
+  metadata: { generateName: 'app-', namespace: 'default', labels: { 'sluice.dev/inject': 'true' }, ...metadata },
+  spec: { containers: [app()], ...spec },
+});
+const annotated = (annotations: object, spec: object = {}) => pod(spec, { annotations });
+
+/** What the API server would store, after the webhooks, Pod Security and its own validation. */
+const admit = (manifest: Json) => api.request('POST', `${manifestPath(manifest, false)}?dryRun=All`, manifest);
+const initNames = (admitted: Json) => admitted.spec.initContainers?.map(({ name }: Json) => name);
+const sidecarOf = (admitted: Json) => admitted.spec.initContainers.find(({ name }: Json) => name === 'sluice');
+const planOf = (admitted: Json) =>
+  readInjectedPod({ SLUICE_PLAN: sidecarOf(admitted).env[0].value, SLUICE_POD_IPS: '192.0.2.1' })!.plan;
+const warningsFor = (manifest: Json) =>
+  inject({ pod: manifest, namespace: { name: manifest.metadata.namespace, labels: {} }, settings, nonce: 'n' }).warnings;
+
+const storedBefore = policy('stored-before', { rules: [{ name: 'a', limits: [{ requests: 1, window: '400d' }] }] });
+
+beforeAll(async () => {
+  api = await startApiServer();
+  await api.create(storedBefore);
+  await api.namespace('sluice-system');
+  await api.namespace('labelled', { 'sluice.dev/inject': 'true' });
+  await api.namespace('strict', { 'pod-security.kubernetes.io/enforce': 'restricted' });
+
+  const trust = await newTrust();
+  const namespaceLabels = async (name: string) => (await api.request('GET', `/api/v1/namespaces/${name}`)).metadata.labels;
+  const handler = createWebhookHandler({ settings: () => settings, namespaceLabels, logger: silentLogger, metrics: new Metrics() });
+  server = createServer(trust.certificate, handler);
+  const port = await listen(server, { host: '127.0.0.1', port: 0 });
+  const register = (kind: string, path: string, rule: object) => {
+    const clientConfig = { url: `https://localhost:${port}/${path}`, caBundle: Buffer.from(trust.caBundle).toString('base64') };
+    const webhook = { name: `${path}.sluice.dev`, clientConfig, rules: [rule], sideEffects: 'None', admissionReviewVersions: ['v1'] };
+    return api.create({ apiVersion: 'admissionregistration.k8s.io/v1', kind, metadata: { name: 'sluice' }, webhooks: [webhook] });
+  };
+  await register('MutatingWebhookConfiguration', 'inject', { apiGroups: [''], apiVersions: ['v1'], resources: ['pods'], operations: ['CREATE'] });
+  await register('ValidatingWebhookConfiguration', 'validate', { apiGroups: ['sluice.dev'], apiVersions: ['*'], resources: ['*'], operations: ['*'] });
+  await eventually(async () => expect(initNames(await admit(pod()))).toBeDefined());
+  await eventually(() => expect(admit({ ...storedBefore, metadata: { name: 'new', namespace: 'default' } })).rejects.toThrow('denied'));
+}, 300_000);
+beforeEach(() => void (settings = defaults));
+afterAll(async () => {
+  await api?.stop();
+  server?.close();
+});
+
+describe('which pods get a sidecar', () => {
+  test('a labelled pod gets a native one, ahead of its own init containers', async () => {
+    settings = { ...defaults, sidecar: { ...defaults.sidecar, storeTimeout: '1s', imagePullSecrets: [{ name: 'own' }, { name: 'registry' }] } };
+    const own = { initContainers: [{ name: 'migrate', image: 'app' }], imagePullSecrets: [{ name: 'own' }] };
+    const admitted = await admit(pod({ ...own, restartPolicy: 'Never' }));
+    expect(initNames(admitted)).toEqual(['sluice-capture', 'sluice', 'migrate']);
+    expect(admitted.metadata.labels['sluice.dev/proxy']).toBe('sidecar');
+    expect(admitted.spec.imagePullSecrets).toEqual([{ name: 'own' }, { name: 'registry' }]);
+    expect(admitted.spec.containers[0].ports).toMatchObject(app().ports);
+    expect(sidecarOf(admitted)).toMatchObject({
+      restartPolicy: 'Always',
+      args: ['sidecar', '--operator', defaults.operatorUrl, '--access-log', 'off', '--store-timeout', '1s'],
+      startupProbe: { httpGet: { path: '/readyz', port: 15090 } },
+      securityContext: { runAsNonRoot: true, readOnlyRootFilesystem: true },
+    });
+  });
+
+  test('so does a bare pod in a labelled namespace, unless it opts out', async () => {
+    const bare = pod({ automountServiceAccountToken: false }, { namespace: 'labelled', labels: undefined });
+    expect(initNames(await admit(bare))).toContain('sluice');
+    expect(initNames(await admit(pod({}, { namespace: 'labelled', labels: { 'sluice.dev/inject': 'false' } })))).toBeUndefined();
+  });
+
+  test.each<[string, Json, string[]]>([
+    ['has no label', pod({}, { labels: {} }), []],
+    ["is in Sluice's namespace", pod({}, { namespace: 'sluice-system' }), ['never get one']],
+    ["uses the node's network", pod({ hostNetwork: true }), ["node's network"]],
+    ['runs on Windows', pod({ os: { name: 'windows' } }), ['Windows']],
+    ['has no HTTP port', pod({ containers: [app({ ports: [{ containerPort: 5432 }, { containerPort: 80, protocol: 'UDP' }] })] }), ['sluice.dev/ports']],
+  ])('a pod that %s is left alone', async (_, manifest, warnings) => {
+    expect(initNames(await admit(manifest))).toBeUndefined();
+    expect(warningsFor(manifest)).toEqual(warnings.map((text) => expect.stringContaining(text)));
+  });
+
+  test.each(['redirect', 'port'])('a second injection changes nothing (%s)', async (capture) => {
+    const readinessProbe = { httpGet: { port: 'http' } };
+    const first = await admit(annotated({ 'sluice.dev/capture': capture }, { containers: [app({ readinessProbe })] }));
+    const { labels, annotations } = first.metadata;
+    const second = await admit(pod(first.spec, { labels, annotations }));
+    expect(second.spec).toEqual(first.spec);
+    expect(second.metadata).toMatchObject({ labels, annotations });
+  });
+
+  test.each<[Json, string]>([
+    [annotated({ 'sluice.dev/ports': 'http,htp' }), 'sluice.dev/ports: "htp" is neither'],
+    [annotated({ 'sluice.dev/ports': '65536' }), 'sluice.dev/ports: "65536" is neither'],
+    [annotated({ 'sluice.dev/capture': 'magic' }), 'sluice.dev/capture: must be "redirect" or "port"'],
+    [annotated({ 'sluice.dev/ports': '15090' }), "sidecar's admin port"],
+    [pod({}, { labels: { 'sluice.dev/inject': 'yes' } }), 'must be "true" or "false"'],
+    [pod({ containers: [app({ name: 'sluice' })] }), 'container name "sluice" is reserved'],
+    [pod({ volumes: [{ name: 'sluice-state', emptyDir: {} }] }), 'volume name "sluice-state" is reserved'],
+  ])('a pod whose sidecar could not work is refused (%#)', async (manifest, message) => {
+    await expect(admit(manifest)).rejects.toThrow(message);
+  });
+});
+
+describe('ports', () => {
+  const ports = Object.entries({ 'http-admin': 9000, web: 9001, other: 3000, db: 5432, busy: 15101 }).map(([name, containerPort]) => ({ name, containerPort }));
+  test.each<[object, number[][]]>([
+    [{}, [[9000, 15100], [9001, 15102], [3000, 15103]]],
+    [{ 'sluice.dev/ports': ' db, 7000,5432, ' }, [[5432, 15100], [7000, 15102]]],
+  ])('with annotations %j', async (annotations, expected) => {
+    const admitted = await admit(annotated(annotations, { containers: [app({ ports })] }));
+    expect(planOf(admitted).ports.map(({ port, listen }) => [port, listen])).toEqual(expected);
+  });
+});
+
+describe('redirect capture', () => {
+  test('probes and hooks on captured ports go through the admin port, and others stay', async () => {
+    const headers = [{ name: 'X-Probe', value: '$(HOME)' }];
+    const probed = app({
+      startupProbe: { tcpSocket: { port: 8080 }, failureThreshold: 9 },
+      readinessProbe: { httpGet: { port: 'http', path: '/ready?a=1', httpHeaders: headers } },
+      livenessProbe: { httpGet: { port: 9999, path: '/live' } },
+      lifecycle: { preStop: { httpGet: { port: 8080, path: '/quit', scheme: 'HTTPS' } } },
+    });
+    const native = app({ name: 'cache', restartPolicy: 'Always', ports: [{ containerPort: 8000 }], startupProbe: { grpc: { port: 8000, service: 's' } } });
+    const manifest = pod({ containers: [probed], initContainers: [native] });
+    const admitted = await admit(manifest);
+    const { startupProbe, readinessProbe, livenessProbe, lifecycle } = admitted.spec.containers[0];
+    const rewritten = [startupProbe, readinessProbe, lifecycle.preStop, admitted.spec.initContainers[2].startupProbe];
+    const { checks } = planOf(admitted);
+    expect(rewritten.map(({ httpGet }) => [httpGet.port, checks[httpGet.path]])).toEqual([
+      [15090, { kind: 'tcp', port: 8080 }],
+      [15090, { kind: 'http', port: 8080, tls: false, path: '/ready?a=1', headers }],
+      [15090, { kind: 'http', port: 8080, tls: true, path: '/quit', headers: [] }],
+      [15090, { kind: 'grpc', port: 8000, service: 's' }],
+    ]);
+    expect(Object.keys(checks)).toHaveLength(4);
+    expect(startupProbe.failureThreshold).toBe(9);
+    expect(livenessProbe.httpGet).toMatchObject({ port: 9999, path: '/live' });
+    expect(sidecarOf(admitted).env[0].value).not.toContain('$');
+    expect(Object.keys(planOf(await admit(manifest)).checks)).not.toContain(startupProbe.httpGet.path);
+    expect(warningsFor(manifest)).toEqual([expect.stringContaining('8080 is probed with HTTPS'), expect.stringContaining('8000 is probed with gRPC')]);
+  });
+
+  test.each([
+    [undefined, 5000, 15_000],
+    [4, 2000, 2000],
+  ])('with a grace period of %s, the application waits from %i to %i ms for the drain', async (grace, minMs, maxMs) => {
+    const containers = [app(), app({ name: 'logs', ports: [] })];
+    const admitted = await admit(pod({ containers, terminationGracePeriodSeconds: grace }));
+    const { path, port } = admitted.spec.containers[0].lifecycle.preStop.httpGet;
+    expect([port, planOf(admitted).drain]).toEqual([15090, { path, minMs, maxMs }]);
+    expect(admitted.spec.containers[1].lifecycle).toBeUndefined();
+  });
+});
+
+describe('port capture', () => {
+  const confined = (fields: object = {}) => {
+    const securityContext = { runAsNonRoot: true, seccompProfile: { type: 'RuntimeDefault' }, allowPrivilegeEscalation: false, capabilities: { drop: ['ALL'] } };
+    return pod({ containers: [app({ securityContext, ...fields })] }, { namespace: 'strict', labels: { 'sluice.dev/inject': 'true', app: 'shop' } });
+  };
+
+  test('it passes restricted Pod Security: the name moves, and probes keep reaching the application', async () => {
+    const admitted = await admit(confined({ readinessProbe: { httpGet: { port: 'http' } }, livenessProbe: { tcpSocket: { port: 'http' } } }));
+    const { ports, readinessProbe, livenessProbe } = admitted.spec.containers[0];
+    expect(initNames(admitted)).toEqual(['sluice']);
+    expect(ports).toEqual([{ containerPort: 8080, protocol: 'TCP' }]);
+    expect(sidecarOf(admitted).ports).toContainEqual({ name: 'http', containerPort: 15100, protocol: 'TCP' });
+    expect([readinessProbe.httpGet.port, livenessProbe.tcpSocket.port, planOf(admitted).checks]).toEqual([8080, 8080, {}]);
+  });
+
+  test('a port with no name gets one, and a host port moves too', async () => {
+    const manifest = annotated({ 'sluice.dev/capture': 'port' }, { containers: [app({ ports: [{ containerPort: 80, hostPort: 8888 }] })] });
+    const admitted = await admit(manifest);
+    expect(sidecarOf(admitted).ports).toContainEqual({ name: 'sluice-80', containerPort: 15100, hostPort: 8888, protocol: 'TCP' });
+    expect(admitted.spec.containers[0].ports[0].hostPort).toBeUndefined();
+    expect(warningsFor(manifest)).toEqual([expect.stringContaining('targetPort "sluice-80"')]);
+  });
+
+  test('it is refused where Services would lose their endpoints', async () => {
+    settings = { ...defaults, kubernetesMinor: 32 };
+    await expect(admit(confined())).rejects.toThrow('needs Kubernetes 1.33 or later');
+  });
+
+  test('Services that pass the sidecar by are found', async () => {
+    const service = (name: string, port: object, selector: Json = { app: 'shop' }) => ({ metadata: { name }, spec: { selector, ports: [{ port: 80, ...port }] } });
+    const services = [
+      service('by-number', { targetPort: 8080 }),
+      service('by-default', { port: 8080 }),
+      service('by-name', { targetPort: 'http' }),
+      service('udp', { targetPort: 8080, protocol: 'UDP' }),
+      service('other-pods', { targetPort: 8080 }, { app: 'bank' }),
+      service('no-selector', { targetPort: 8080 }, {}),
+    ];
+    const found = findBypasses(await admit(confined()), services);
+    expect(found.map(({ service }) => service)).toEqual(['by-number', 'by-default']);
+    expect(found[0]?.message).toContain('set its targetPort to "http"');
+    expect(findBypasses(await admit(pod({}, { labels: confined().metadata.labels })), services)).toEqual([]);
+  });
+});
+
+describe('validation', () => {
+  test('a refusal names the field', async () => {
+    await expect(admit(route('r', { matches: [{ pathRegex: '(' }] }))).rejects.toThrow(/denied the request: spec.matches\[0\].pathRegex: /);
+    const good = policy('p', { rules: [{ name: 'a', limits: [{ requests: 1, window: '1m' }] }] });
+    await api.apply(good);
+    await expect(api.apply({ ...good, spec: storedBefore.spec })).rejects.toThrow('spec.rules[0].limits[0].window: must be from 1ms to 366d');
+  });
+
+  test('an invalid resource that is already stored can still be labelled and deleted', async () => {
+    const patched = await api.request('PATCH', manifestPath(storedBefore), { metadata: { labels: { seen: 'yes' } } });
+    expect(patched.metadata.labels).toEqual({ seen: 'yes' });
+    await api.remove(storedBefore);
+  });
+});
