@@ -1,0 +1,104 @@
+import { errorMessage } from '../../telemetry/logger.js';
+import { stepAdjustments, stepCharges, type Write } from '../algorithms/step.js';
+import type { StoreOptions } from './open.js';
+import { chargeInParts, chunksOf } from './parts.js';
+import { KEY_PREFIX, type Adjustment, type Charge, type Demand, type Page, type Store, type Verdict } from './store.js';
+import { TransactionQueue, type Database } from './transactions.js';
+
+/** Hands out parts of at most `maxKeys` keys, in order. Only a demand with more keys than that is ever divided. */
+function packer(maxKeys: number): (demand: Demand) => Map<Set<string>, Demand> {
+  let part = new Set<string>();
+  return (demand) => {
+    const pieces = new Map<Set<string>, Demand>();
+    for (const piece of chunksOf(demand, maxKeys)) {
+      if (part.size + piece.length > maxKeys && part.size + piece.filter(({ key }) => !part.has(key)).length > maxKeys) {
+        part = new Set();
+      }
+      for (const { key } of piece) part.add(key);
+      pieces.set(part, piece);
+    }
+    return pieces;
+  };
+}
+
+/** A store that runs no scripts: the proxy loads the counters, takes the step itself, and writes them back. */
+export class SteppedStore implements Store {
+  private readonly queue: TransactionQueue;
+  private readonly sweepTimer: NodeJS.Timeout;
+  private isSweeping = false;
+
+  constructor(
+    private readonly database: Database,
+    private readonly options: StoreOptions,
+  ) {
+    this.queue = new TransactionQueue(database);
+    this.sweepTimer = setInterval(() => void this.sweep(), options.sweepEveryMs).unref();
+  }
+
+  connect(): Promise<void> {
+    return this.database.connect();
+  }
+
+  charge(demands: readonly Demand[], deadlineMs: number): Promise<Verdict[]> {
+    return chargeInParts(demands, {
+      split: packer(this.database.maxKeys),
+      charge: (part) => this.chargeAtomically(part, deadlineMs),
+      refund: (refunds) => this.adjust(refunds, performance.now() + this.options.patienceMs),
+    });
+  }
+
+  async adjust(adjustments: readonly Adjustment[], deadlineMs: number): Promise<void> {
+    const calls = [...chunksOf(adjustments, this.database.maxKeys)].map((part) =>
+      this.queue.run(new Set(part.map(({ key }) => key)), deadlineMs, (states, nowMs) => stepAdjustments(states, part, nowMs)),
+    );
+    await Promise.all(calls);
+  }
+
+  read(keys: readonly string[]): Promise<Page> {
+    return this.database.read(keys);
+  }
+
+  scan(prefix: string): AsyncIterable<Page> {
+    return this.database.scan(prefix);
+  }
+
+  delete(keys: readonly string[]): Promise<void> {
+    return this.database.delete(keys);
+  }
+
+  close(): Promise<void> {
+    clearInterval(this.sweepTimer);
+    return this.database.close();
+  }
+
+  private async chargeAtomically(demands: readonly Demand[], deadlineMs: number): Promise<Verdict[]> {
+    const keys = new Set<string>();
+    for (const demand of demands) for (const { key } of demand) keys.add(key);
+    let verdicts: Verdict[] = [];
+    await this.queue.run(keys, deadlineMs, (states, nowMs): Write[] => {
+      const step = stepCharges(states, demands, nowMs);
+      verdicts = step.verdicts;
+      return step.writes;
+    });
+    return verdicts;
+  }
+
+  /** However many proxies there are, one sweeps each time: the one that a limit of one sweep a window admits. */
+  private async sweep(): Promise<void> {
+    if (this.isSweeping) return;
+    this.isSweeping = true;
+    const { sweepEveryMs, patienceMs, logger } = this.options;
+    // A little short of the interval, so that a lone proxy's next turn finds the window over.
+    const windowMs = Math.ceil(sweepEveryMs * 0.9);
+    const meter = { algorithm: 'FixedWindow', amount: 1, capacity: 1, windowMs, maxDelayMs: 0, blockMs: 0, shadow: false } as const;
+    const turn: Charge = { key: `${KEY_PREFIX}{sweep}`, meter, cost: 1, lease: 0 };
+    try {
+      const [verdict] = await this.charge([[turn]], performance.now() + patienceMs);
+      if (verdict?.admitted) await this.database.sweep();
+    } catch (error) {
+      logger.warn({ error: errorMessage(error) }, 'expired counters could not be swept');
+    } finally {
+      this.isSweeping = false;
+    }
+  }
+}

@@ -1,0 +1,142 @@
+import { writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { Redis } from 'ioredis';
+import { eventually, freePort, program, scratchFolder } from './processes.js';
+import { loopbackCertificate, startServer } from './server.js';
+
+export interface RedisOptions {
+  readonly flavour?: 'redis-server' | 'valkey-server';
+  readonly password?: string;
+  /** Serves TLS alone, with a certificate of its own that `url` names as the CA. */
+  readonly tls?: boolean;
+  /** More lines of redis.conf, such as `user app on >secret ~* +@all`. */
+  readonly config?: readonly string[];
+  readonly sentinel?: boolean;
+}
+
+export type RedisServer = Awaited<ReturnType<typeof startRedis>>;
+
+/** A real Redis on loopback. It keeps nothing on disk, so `restart` brings it back empty. */
+export async function startRedis(options: RedisOptions = {}) {
+  const folder = scratchFolder();
+  const port = await freePort();
+  const certificate = options.tls ? loopbackCertificate(folder.path) : undefined;
+  const config = join(folder.path, 'redis.conf');
+  const lines = [
+    'bind 127.0.0.1',
+    `dir ${folder.path}`,
+    ...(options.sentinel ? [] : ['save ""', 'repl-diskless-sync-delay 0']),
+    ...(certificate
+      ? ['port 0', `tls-port ${port}`, `tls-cert-file ${certificate.cert}`, `tls-key-file ${certificate.key}`]
+      : [`port ${port}`]),
+    ...(certificate ? [`tls-ca-cert-file ${certificate.cert}`, 'tls-auth-clients optional'] : []),
+    ...(options.password ? [`requirepass ${JSON.stringify(options.password)}`] : []),
+    ...(options.config ?? []),
+  ];
+  writeFileSync(config, lines.join('\n') + '\n');
+  const args = [config, ...(options.sentinel ? ['--sentinel'] : [])];
+
+  /** Runs one command on a connection of its own, so it works after a restart too. */
+  async function command<Reply = unknown>(name: string, ...values: (string | number)[]): Promise<Reply> {
+    const client = new Redis(port, '127.0.0.1', {
+      password: options.password,
+      tls: certificate && { ca: certificate.pem },
+      protocol: 2,
+      retryStrategy: null,
+      enableReadyCheck: false,
+    }).on('error', () => undefined);
+    try {
+      return (await client.call(name, ...values)) as Reply;
+    } finally {
+      client.disconnect();
+    }
+  }
+
+  const server = await startServer(program(options.flavour ?? 'redis-server'), args, folder, () => command('PING'));
+  const login = options.password ? `:${encodeURIComponent(options.password)}@` : '';
+  const address = `${login}127.0.0.1:${port}`;
+  const url = certificate ? `rediss://${address}?ca=${certificate.cert}` : `redis://${address}`;
+  return { ...server, port, url, certificate, command };
+}
+
+/** A primary, its replica and one Sentinel that watches them as `main`. */
+export async function startSentinel(options: { password?: string; sentinelPassword?: string } = {}) {
+  const { password, sentinelPassword } = options;
+  const shared = password ? [`masterauth ${password}`] : [];
+  const primary = await startRedis({ password, config: shared });
+  const replica = await startRedis({ password, config: [...shared, `replicaof 127.0.0.1 ${primary.port}`] });
+  await eventually(async () => expectText(await primary.command('INFO', 'replication'), 'state=online'));
+  const sentinel = await startRedis({
+    sentinel: true,
+    password: sentinelPassword,
+    config: [
+      `sentinel monitor main 127.0.0.1 ${primary.port} 1`,
+      'sentinel down-after-milliseconds main 2000',
+      'sentinel failover-timeout main 5000',
+      ...(password ? [`sentinel auth-pass main ${password}`] : []),
+    ],
+  });
+  await eventually(async () => expectText(await sentinel.command('SENTINEL', 'REPLICAS', 'main'), 'link-status,ok'));
+  const query = sentinelPassword ? `?sentinelPassword=${sentinelPassword}` : '';
+  return {
+    primary,
+    replica,
+    sentinel,
+    url: `redis+sentinel://${password ? `:${password}@` : ''}127.0.0.1:${sentinel.port}/main${query}`,
+    stop: () => Promise.all([sentinel, replica, primary].map((server) => server.stop())),
+  };
+}
+
+const SLOTS = 16_384;
+
+/** Three primaries that share the slots evenly. */
+export async function startCluster(options: { password?: string } = {}) {
+  const busPorts = [await freePort(), await freePort(), await freePort()];
+  const nodes = await Promise.all(
+    busPorts.map((bus) => startRedis({ ...options, config: ['cluster-enabled yes', `cluster-port ${bus}`] })),
+  );
+  const firstSlot = (index: number) => Math.floor((SLOTS * index) / nodes.length);
+  for (const [index, node] of nodes.entries()) {
+    await node.command('CLUSTER', 'SET-CONFIG-EPOCH', index + 1);
+    await node.command('CLUSTER', 'ADDSLOTSRANGE', firstSlot(index), firstSlot(index + 1) - 1);
+  }
+  for (const node of nodes) {
+    for (const [index, other] of nodes.entries()) await node.command('CLUSTER', 'MEET', '127.0.0.1', other.port, busPorts[index]!);
+  }
+  for (const node of nodes) {
+    await eventually(async () => expectText(await node.command('CLUSTER', 'INFO'), 'cluster_state:ok'));
+  }
+
+  /** Moves a key's slot to the next node in the steps that `redis-cli --cluster reshard` takes, pausing between them. */
+  async function moveSlotOf(key: string, between: () => Promise<unknown> = () => Promise.resolve()) {
+    const slot = await nodes[0]!.command<number>('CLUSTER', 'KEYSLOT', key);
+    const ranges = await nodes[0]!.command<[number, number, [string, number]][]>('CLUSTER', 'SLOTS');
+    const ownerPort = ranges.find(([first, last]) => first <= slot && slot <= last)![2][1];
+    const owner = nodes.findIndex((node) => node.port === ownerPort);
+    const [from, to] = [nodes[owner]!, nodes[(owner + 1) % nodes.length]!];
+    const [fromId, toId] = [await from.command<string>('CLUSTER', 'MYID'), await to.command<string>('CLUSTER', 'MYID')];
+    await to.command('CLUSTER', 'SETSLOT', slot, 'IMPORTING', fromId);
+    await from.command('CLUSTER', 'SETSLOT', slot, 'MIGRATING', toId);
+    await between();
+    const login = options.password ? ['AUTH', options.password] : [];
+    for (;;) {
+      const keys = await from.command<string[]>('CLUSTER', 'GETKEYSINSLOT', slot, 1000);
+      if (keys.length === 0) break;
+      await from.command('MIGRATE', '127.0.0.1', to.port, '', 0, 30_000, ...login, 'KEYS', ...keys);
+    }
+    await between();
+    for (const node of new Set([to, from, ...nodes])) await node.command('CLUSTER', 'SETSLOT', slot, 'NODE', toId);
+  }
+
+  const hosts = nodes.map((node) => `127.0.0.1:${node.port}`).join(',');
+  return {
+    nodes,
+    url: `redis+cluster://${options.password ? `:${options.password}@` : ''}${hosts}`,
+    moveSlotOf,
+    stop: () => Promise.all(nodes.map((node) => node.stop())),
+  };
+}
+
+function expectText(reply: unknown, text: string): void {
+  if (!String(reply).includes(text)) throw new Error(`no "${text}" in ${String(reply)}`);
+}
