@@ -57,7 +57,8 @@ command('proxy', 'Run the proxy with no cluster, from manifests in files.', () =
   .option('--plugins <dir>', 'a folder of plug-in modules')
   .addOption(program.createOption('--access-log <format>', 'log each request on standard output').choices(['json', 'off']).default('off'));
 
-command('operator', 'Run the operator. The Helm chart does this for you.', () => import('./operator.js'));
+command('operator', 'Run the operator. The Helm chart does this for you.', () => import('./operator.js'))
+  .requiredOption('--config <file>', 'the settings that the chart wrote');
 
 command('validate <path...>', 'Report what the cluster would reject, and likely mistakes.', () => import('./validate.js'), [
   'sluice validate policy.yaml routes/',
@@ -105,8 +106,23 @@ command('import-zuul <file...>', 'Turn Spring Cloud Zuul and zuul-ratelimit sett
   'sluice import-zuul application.yml > gateway.yaml',
   'sluice import-zuul application.properties --profile prod --gateway edge | kubectl apply -f -',
 ])
-  .option('--profile <name>', 'the active Spring profiles, with commas between')
+  .option('--profile <name>', 'an active Spring profile; repeat it, or put commas between', collect)
   .option('--gateway <name>', 'attach the manifests to this shared gateway');
+
+command('sidecar', undefined, () => import('./sidecar.js'))
+  .requiredOption('--operator <url>', 'where to get tables')
+  .option('--listen <host:port>', "a shared gateway's address", parseListenAddress)
+  .option('--tls-listen <host:port>', "a shared gateway's address for TLS", parseListenAddress)
+  .option('--tls-cert <file>', 'its certificate')
+  .option('--tls-key <file>', 'its private key')
+  .option('--admin <host:port>', 'where to serve metrics, health and probes (default: :15090)', parseListenAddress)
+  .option('--store-timeout <duration>', 'how long to wait for the store (default: 100ms)', parseDurationFlag)
+  .option('--plugins <dir>', 'a folder of plug-in modules, in place of those that the operator sends')
+  .option('--identity-dir <dir>', 'the folder with token and ca.crt')
+  .option('--state-dir <dir>', 'where to save the table')
+  .addOption(program.createOption('--access-log <format>', 'log each request on standard output').choices(['json', 'off']).default('off'));
+
+command('capture', undefined, () => import('./capture.js'));
 
 command('inspect', undefined, () => import('./inspect.js'));
 

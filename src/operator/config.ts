@@ -2,6 +2,7 @@ import * as z from 'zod';
 import { dnsLabel, objectName } from '../api/fields.js';
 import { gatewayNamespaces } from '../api/gateway.js';
 import { clientIPSchema } from '../api/policy.js';
+import { sidecarConfigSchema } from './injection/settings.js';
 
 const port = z.int().min(1).max(65_535);
 
@@ -25,6 +26,9 @@ export const operatorConfigSchema = z.strictObject({
     .refine(({ redis, secret }) => redis === undefined || secret === undefined, 'give at most one of redis, secret')
     .default({}),
   clientIP: clientIPSchema.default({}),
+  sidecar: sidecarConfigSchema,
+  /** A ConfigMap of plug-ins, which sidecars cannot mount from their own namespaces. */
+  plugins: objectName.optional(),
   gateways: z
     .record(dnsLabel, z.strictObject({ serviceAccount: objectName, namespaces: gatewayNamespaces.default({}) }))
     .default({}),

@@ -1,0 +1,122 @@
+import { setMaxListeners } from 'node:events';
+import type { Server } from 'node:http';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { ControlServer } from '../control/server.js';
+import type { KubeClient } from '../kube/client.js';
+import { Election } from '../kube/election.js';
+import type { PodClaims } from '../kube/token-review.js';
+import { createHealthServer } from '../telemetry/health.js';
+import { listen } from '../telemetry/listen.js';
+import { errorMessage, type Logger } from '../telemetry/logger.js';
+import { Metrics } from '../telemetry/metrics.js';
+import { createAdmission } from './admission.js';
+import type { OperatorConfig } from './config.js';
+import type { Context } from './context.js';
+import { keepAuthority } from './credentials/authority.js';
+import { publishBundle } from './credentials/publish.js';
+import { Leader } from './leader.js';
+import { OperatorMetrics } from './metrics.js';
+import { Cluster } from './state/cluster.js';
+import { createAuthenticator } from './tables/authenticate.js';
+import { TableCompiler } from './tables/compiler.js';
+import { followSupplies } from './tables/supplies.js';
+
+export interface OperatorOptions {
+  readonly config: OperatorConfig;
+  readonly client: KubeClient;
+  readonly logger: Logger;
+  /** Unique among the replicas. */
+  readonly instance: string;
+  /** Begins the shutdown. */
+  readonly stop: AbortSignal;
+}
+
+/** The Service sends reviews to a replica for a moment after it is told to stop. */
+const DRAIN_MS = 5000;
+
+/** Runs one replica until it has shut down. It rejects only if it cannot listen; all else is tried again. */
+export async function runOperator({ stop, ...options }: OperatorOptions): Promise<void> {
+  const { config, client, logger, instance } = options;
+  const { host, ...ports } = config.listen;
+  const registry = new Metrics();
+  registry.includeProcess();
+  const life = new AbortController();
+  setMaxListeners(0, life.signal);
+  const context: Context = { ...options, metrics: new OperatorMetrics(registry), signal: life.signal };
+
+  let waitingFor: string | undefined = 'its start';
+  let leader: Leader | undefined;
+  let control: ControlServer<PodClaims> | undefined;
+  const stopped = new Promise<never>((_, reject) => stop.addEventListener('abort', () => reject(stop.reason as Error)));
+  stopped.catch(() => undefined);
+  const step = <T>(what: string, promise: Promise<T>): Promise<T> => {
+    waitingFor = what;
+    stop.throwIfAborted();
+    return Promise.race([promise, stopped]);
+  };
+
+  const health = createHealthServer({ metrics: registry, notReady: () => waitingFor && `waiting for ${waitingFor}` });
+  const admission = createAdmission(context, registry);
+  registry.beforeScrape(() => (context.metrics.statusQueue.value = leader?.statusBacklog ?? 0));
+
+  try {
+    await listen(health, { host, port: ports.admin });
+    const cluster = new Cluster(context);
+    const compiler = new TableCompiler(config, cluster);
+    const pendingSupplies = followSupplies(context, () => leader?.onSupplies());
+
+    const authority = await step('its certificates', keepAuthority(context));
+    const published = publishBundle(context, cluster, () => authority.current.caBundle);
+    const server = (control = new ControlServer<PodClaims>({
+      certificate: authority.current.serving,
+      authenticate: createAuthenticator(context, cluster, compiler),
+      onOpen: (session) => leader?.onOpen(session),
+      onAnswer: (session) => leader?.onAnswer(session),
+      onExceeded: (session, reports) => leader?.onExceeded(session, reports),
+      onClose: (session, reason) => leader?.onClose(session, reason),
+      logger,
+    }));
+    authority.subscribe(({ serving }) => {
+      admission.server.setSecureContext(serving);
+      server.setCertificate(serving);
+      published.refresh();
+    });
+
+    await step("the API server's version", admission.ready);
+    await listen(admission.server, { host, port: ports.webhooks });
+    await server.listen({ host, port: ports.control });
+    await step('its CA to be published', published.ready);
+    const supplies = await step("its keys and the store's address", pendingSupplies);
+    await step('its first lists', cluster.synced);
+    waitingFor = undefined;
+    logger.info({ instance }, 'the operator is ready');
+
+    const lead = (term: AbortSignal): void => {
+      logger.info({ instance }, 'leading');
+      leader = new Leader({ ...context, signal: term }, cluster, compiler, supplies);
+      context.metrics.leader.value = 1;
+      server.setServing(true);
+      term.addEventListener('abort', () => {
+        logger.info({ instance }, 'no longer leading');
+        leader = undefined;
+        server.setServing(false);
+        context.metrics.stepDown();
+      });
+    };
+    const onError = (error: unknown): void => logger.warn({ error: errorMessage(error) }, 'cannot read or write the Lease');
+    stop.addEventListener('abort', () => admission.drain());
+    await new Election(client, { namespace: config.namespace, name: config.name, identity: instance, lead, onError }).run(stop);
+    await sleep(DRAIN_MS);
+  } catch (error) {
+    if (error !== stop.reason) throw error;
+  } finally {
+    life.abort();
+    await Promise.all([control?.close(), shut(admission.server), shut(health)]);
+  }
+}
+
+async function shut(server: Pick<Server, 'closeAllConnections'> & { close(done: () => void): unknown }): Promise<void> {
+  const closed = new Promise<void>((resolve) => server.close(resolve));
+  server.closeAllConnections();
+  await closed;
+}

@@ -1,0 +1,63 @@
+import { formatIssue } from '../../api/issues.js';
+import type { Resources } from '../../api/resources.js';
+import type { Diagnostic, Installation } from '../../compile/context.js';
+import { diagnose } from '../../compile/diagnose.js';
+import type { OperatorMetrics, ProxyState } from '../metrics.js';
+import type { Cluster } from '../state/cluster.js';
+import type { Tracked } from '../state/records.js';
+import type { Member } from '../tables/fleet.js';
+import type { Cause, Findings } from './conditions.js';
+import { generationsIn, measureSpread, type Spread } from './spread.js';
+import type { StatusWriter } from './writer.js';
+
+const NOWHERE: Spread = { total: 0, current: 0 };
+
+function findingsOf({ kind, resource, invalid }: Tracked, resources: Resources, installation: Installation): Findings {
+  const diagnostics = resource ? diagnose(resource, resources, installation) : [];
+  const about = (condition: Diagnostic['condition']) => diagnostics.filter((each) => each.condition === condition);
+  const causeOf = (found: Diagnostic[]): Cause | undefined => found[0] && { reason: found[0].reason, message: found.map(formatIssue).join('; ') };
+  const kept = kind === 'RateLimitPolicy' && resource ? `; generation ${resource.metadata.generation} stays in force until the operator restarts` : '';
+  return {
+    refused: invalid === undefined ? causeOf(about('Accepted')) : { reason: 'Invalid', message: invalid + kept },
+    unresolved: causeOf(about('ResolvedRefs')),
+    warnings: about('Warning').map(formatIssue),
+  };
+}
+
+function stateOf({ connected, refusal, held, wanted }: Member): ProxyState {
+  if (!connected) return 'disconnected';
+  if (refusal !== undefined) return 'refused';
+  return held === wanted ? 'current' : 'stale';
+}
+
+export interface Survey {
+  readonly cluster: Cluster;
+  readonly installation: Installation;
+  /** They must have been placed since the cluster last changed. */
+  readonly members: readonly Member[];
+  /** Those that may have answered the last leader, and are given time to find this one. */
+  readonly awaited: readonly Member[];
+}
+
+/** Judges every resource, for its status and the operator's gauges. */
+export function survey({ cluster, installation, members, awaited }: Survey, writer: StatusWriter, metrics: OperatorMetrics): void {
+  const counted = members.filter(({ counts }) => counts);
+  const spreads = measureSpread(counted);
+  const unsettled = new Set([...new Set(awaited.map(({ wanted }) => wanted))].flatMap((table) => [...generationsIn(table).keys()]));
+  const resources = cluster.resources();
+
+  for (const kind of ['Route', 'RateLimitPolicy'] as const) {
+    let failing = 0;
+    for (const tracked of cluster.tracked(kind).values()) {
+      const { uid, generation } = tracked.metadata;
+      const findings = findingsOf(tracked, resources, installation);
+      if (findings.refused ?? findings.unresolved) failing++;
+      writer.observe(tracked, { generation, findings, spread: spreads.get(uid) ?? NOWHERE, settling: unsettled.has(uid) });
+    }
+    metrics.resources[kind].failing.value = failing;
+    metrics.resources[kind].ok.value = cluster.tracked(kind).size - failing;
+  }
+
+  for (const series of Object.values(metrics.proxies)) series.value = 0;
+  for (const member of counted) metrics.proxies[stateOf(member)].value++;
+}
