@@ -1,0 +1,199 @@
+import { cidr, MAX_ITEMS, MAX_PATTERN } from '../api/fields.js';
+import type { PolicySpecInput } from '../api/policy.js';
+import { antToRegex, escapeRegex, literalSegments, mayOverlap, segmentsOf } from './ant.js';
+import { checkedManifest, type Import, type Manifest } from './manifest.js';
+import { kubernetesName, Names } from './names.js';
+import { readPolicies, type PolicyList } from './policy-settings.js';
+import type { ImportedRoute, ImportedRoutes } from './routes.js';
+import { suffixText, toRules, type RuleInput } from './rules.js';
+import type { Settings } from './settings.js';
+import { adviseOnStore, type Repository } from './store.js';
+
+const HEADER_STYLES = { VERBOSE: ['ZuulVerbose'], STANDARD: ['Zuul'], NONE: [] } satisfies Record<string, PolicySpecInput['headerStyles']>;
+
+/** Routes that one policy can serve. */
+interface Target {
+  readonly name: string;
+  /** Undefined: everything. */
+  readonly routeNames: readonly string[] | undefined;
+  /** Undefined: each Route counts apart, under its own name. */
+  readonly id: string | undefined;
+  readonly strippedRegex: string;
+}
+
+function groupBy<T>(items: readonly T[], keyOf: (item: T) => string): T[][] {
+  const groups = new Map<string, T[]>();
+  for (const item of items) if (!groups.get(keyOf(item))?.push(item)) groups.set(keyOf(item), [item]);
+  return [...groups.values()];
+}
+
+function targetOf(name: string, routes: readonly ImportedRoute[]): Target {
+  const stripped = [...new Set(routes.map((route) => antToRegex(route.stripped)))].sort((a, b) => b.length - a.length);
+  return {
+    name,
+    routeNames: routes.map((route) => route.name),
+    id: routes.every((route) => route.id === routes[0]?.id) ? routes[0]?.id : undefined,
+    strippedRegex: stripped.length > 1 ? `(?:${stripped.join('|')})` : (stripped[0] ?? ''),
+  };
+}
+
+/** Splits routes into runs that fit one policy's `targetRefs` and one expression. */
+function inRuns(routes: readonly ImportedRoute[], usesUrl: boolean): ImportedRoute[][] {
+  const longest = routes.reduce((max, route) => Math.max(max, antToRegex(route.stripped).length), 0);
+  const size = usesUrl ? Math.min(MAX_ITEMS, Math.ceil(MAX_PATTERN / 2 / (longest + 1))) : MAX_ITEMS;
+  return Array.from({ length: Math.ceil(routes.length / size) }, (_, run) => routes.slice(run * size, (run + 1) * size));
+}
+
+/** As few policies as can give each route id the defaults, with counters and header names of its own. */
+function defaultTargets(routes: readonly ImportedRoute[], { policies }: PolicyList, verbose: boolean): Target[] {
+  const usesUrl = policies.some(({ types }) => types.some(({ name }) => name === 'url'));
+  const byId = groupBy(routes, (route) => route.id);
+  const standsAlone = (same: ImportedRoute[]): boolean => same.length > 1 || (verbose && same[0]?.name !== same[0]?.id.toLowerCase());
+  // Stripped prefixes of one depth cannot be mistaken for each other in one expression.
+  const together = groupBy(byId.filter((same) => !standsAlone(same)).flat(), (route) => (usesUrl ? String(segmentsOf(route.stripped).length) : ''));
+  return [
+    ...together.flatMap((group) => inRuns(group, usesUrl)).map((run) => targetOf('defaults', run)),
+    ...byId.filter(standsAlone).map((same) => targetOf(`defaults-${same[0]?.name}`, same)),
+  ];
+}
+
+function warnOfMisplacedPaths({ mount }: Import, { policies }: PolicyList, routes: readonly ImportedRoute[]): void {
+  for (const { types, settings } of policies) {
+    for (const { name, matcher } of types) {
+      if (!matcher?.startsWith('/')) continue;
+      const cutOff = (route: ImportedRoute): string => (mount.keptPrefix ? '' : mount.prefix) + route.stripped;
+      if (name === 'url' && !matcher.includes('*') && routes.every((route) => cutOff(route) && `${matcher}/`.startsWith(`${cutOff(route)}/`))) {
+        settings.note('mistake', `url=${matcher} is compared with the path after the route's prefix is stripped, so it probably never matched`);
+      }
+      const whole = (route: ImportedRoute): string[] => [...literalSegments((mount.context + mount.prefix + route.path).toLowerCase()), '**'];
+      if (name === 'url_pattern' && !routes.some((route) => mayOverlap(segmentsOf(matcher.toLowerCase()), whole(route)))) {
+        settings.note('mistake', `url_pattern=${matcher} is compared with the whole path, prefix included, and matches none of this route's`);
+      }
+    }
+  }
+}
+
+function unknownRouteAdvice(key: string, routes: readonly ImportedRoute[]): string {
+  const meant = routes.find((route) => route.target === key) ?? routes.find((route) => route.name === kubernetesName(key));
+  return meant ? `; policies go by route id, which here is "${meant.id}"` : '';
+}
+
+/** Writes the policies of one import, which share their settings and must not share names. */
+class PolicyWriter {
+  readonly manifests: Manifest[] = [];
+  readonly #context: Import;
+  readonly #repository: Repository;
+  readonly #names = new Names();
+  readonly #style: keyof typeof HEADER_STYLES;
+  readonly #keyPrefix: string;
+  readonly #behindProxy: boolean;
+
+  constructor(context: Import, limiter: Settings) {
+    this.#context = context;
+    this.#repository = adviseOnStore(context);
+    const legacyStyle = limiter.at('add-response-headers').boolean() === false ? 'NONE' : 'VERBOSE';
+    this.#style = limiter.at('response-headers').choice(['VERBOSE', 'STANDARD', 'NONE'] as const) ?? legacyStyle;
+    this.#keyPrefix = limiter.at('key-prefix').text() ?? context.settings.at('spring.application.name').text() ?? 'rate-limit-application';
+    this.#behindProxy = limiter.at('behind-proxy').boolean() ?? false;
+    if (this.#behindProxy) {
+      limiter.at('behind-proxy').note('todo', "Zuul believed any X-Forwarded-For. List your load balancers in --trusted-proxies or the chart's clientIP.trustedProxies, or their clients share one address");
+    }
+  }
+
+  get verbose(): boolean {
+    return this.#style === 'VERBOSE';
+  }
+
+  rules({ policies }: PolicyList, { id, strippedRegex }: Pick<Target, 'id' | 'strippedRegex'>): RuleInput[] {
+    const keyStart = this.verbose ? `${suffixText(this.#keyPrefix)}:${id === undefined ? '{route}' : suffixText(id)}` : undefined;
+    return toRules(policies, { mount: this.#context.mount, strippedRegex, perRoute: id === undefined, keyStart, tokenBucket: this.#repository.refills });
+  }
+
+  /** With no Routes named, the policy is for those that have no other. */
+  limit(target: Target, list: PolicyList, rules = this.rules(list, target)): void {
+    if (!rules.some((rule) => rule.limits)) return;
+    if (rules.some(({ per = [], when = [] }) => per.includes('user') || when.some((match) => match.users ?? match.roles))) {
+      this.#context.notes.add('todo', undefined, 'Some limits go by user or role. Add a jwt, apiKey, session or externalAuth filter to their Routes; until then everyone is the one user "anonymous"');
+    }
+    const onStoreFailure = this.#repository.failsOpen ? 'Allow' : undefined;
+    this.write(target, list.settings, { default: target.routeNames ? undefined : true, onStoreFailure, headerStyles: HEADER_STYLES[this.#style], rules });
+  }
+
+  write({ name, routeNames }: Pick<Target, 'name' | 'routeNames'>, origin: Settings, { rules, ...behaviour }: PolicySpecInput): void {
+    const usesAddress = rules.some(({ per = [], when = [] }) => per.includes('clientIP') || when.some((match) => match.clientIPs));
+    const spec = {
+      ...(routeNames ? { targetRefs: routeNames.map((route) => ({ name: route })) } : { gateway: this.#context.gateway }),
+      ...behaviour,
+      clientIP: usesAddress && !this.#behindProxy ? { trustedProxies: [] } : undefined,
+      rules,
+    };
+    const manifest = checkedManifest({ kind: 'RateLimitPolicy', metadata: { name: this.#names.take(name) }, spec }, origin);
+    if (manifest) this.manifests.push(manifest);
+  }
+}
+
+function importDenials(writer: PolicyWriter, deny: Settings): void {
+  const status = deny.at('response-status-code').integer() ?? 403;
+  const clientIPs = (deny.at('origins').list() ?? []).filter((origin) => {
+    const valid = cidr.safeParse(origin).success;
+    if (!valid) deny.at('origins').note('mistake', `"${origin}" is not an address or CIDR, so it never matched and is left out`);
+    return valid;
+  });
+  if (clientIPs.length === 0) return;
+  const rules: RuleInput[] = [{ name: 'origins', when: [{ clientIPs }], action: 'Deny' }];
+  writer.write({ name: 'deny-request', routeNames: undefined }, deny, { rejection: status === 403 ? undefined : { status }, rules });
+}
+
+/** All discovered services share one Route, so each one's policy first exempts the paths of the others. */
+function importDiscovered(writer: PolicyWriter, { mount }: Import, route: string, lists: ReadonlyMap<string, PolicyList>, defaults: PolicyList): void {
+  const pathOf = (service: string): { path: string } => ({ path: `${mount.context}${mount.prefix}/${kubernetesName(service)}/**` });
+  for (const [id, list] of lists) {
+    const target = { name: id, routeNames: [route], id, strippedRegex: `/${escapeRegex(kubernetesName(id))}` };
+    writer.limit(target, list, [{ name: 'other-services', unless: [pathOf(id)], action: 'Exempt' }, ...writer.rules(list, target)]);
+  }
+  const target = { name: `defaults-${route}`, routeNames: [route], id: undefined, strippedRegex: '/[^/]+' };
+  const exempt: RuleInput[] = lists.size > 0 ? [{ name: 'own-policy', when: [...lists.keys()].map(pathOf), action: 'Exempt' }] : [];
+  writer.limit(target, defaults, [...exempt, ...writer.rules(defaults, target)]);
+}
+
+export function importPolicies(context: Import, { declared, discovery }: ImportedRoutes): Manifest[] {
+  const limiter = context.settings.at('zuul.ratelimit');
+  if (!limiter.at('enabled').boolean()) {
+    limiter.drop('leftOut', 'every limiter setting, since zuul.ratelimit.enabled is not true and Zuul limited nothing');
+    return [];
+  }
+  const writer = new PolicyWriter(context, limiter);
+  const { defaults, byRoute } = readPolicies(limiter);
+  // A file of limits alone is for Routes that were, or will be, imported apart.
+  const routesElsewhere = !context.settings.at('zuul.routes').present && discovery === undefined;
+  const discovered = new Map<string, PolicyList>();
+
+  importDenials(writer, limiter.at('deny-request'));
+  for (const [id, list] of byRoute) {
+    const routes = declared.filter((route) => route.id === id);
+    const unknown = `names no route${unknownRouteAdvice(id, declared)}`;
+    if (routes.length > 0) {
+      warnOfMisplacedPaths(context, list, routes);
+      writer.limit(targetOf(id, routes), list);
+    } else if (routesElsewhere) {
+      list.settings.note('mistake', `${unknown}; it is written for a Route of that name that strips nothing. Import the file of routes along with this one`);
+      writer.limit({ name: id, routeNames: [kubernetesName(id)], id, strippedRegex: '' }, list);
+    } else if (discovery !== undefined) {
+      list.settings.note('mistake', `${unknown}; it applies only to a discovered Service of that name`);
+      discovered.set(id, list);
+    } else {
+      list.settings.drop('mistake', `${unknown}; Zuul never used it, and it is left out`);
+    }
+  }
+
+  const rest = declared.filter((route) => !byRoute.has(route.id));
+  for (const target of defaultTargets(rest, defaults, writer.verbose)) writer.limit(target, defaults);
+  if (discovery !== undefined) {
+    importDiscovered(writer, context, discovery, discovered, defaults);
+  } else if (routesElsewhere) {
+    writer.limit({ name: 'defaults', routeNames: undefined, id: undefined, strippedRegex: '' }, defaults);
+  } else if (rest.length === 0) {
+    defaults.settings.drop('leftOut', 'every route has policies of its own, which replace the defaults');
+  }
+  return writer.manifests;
+}

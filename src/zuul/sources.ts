@@ -1,0 +1,107 @@
+import { MAX_DEPTH, relaxed, type Entry } from './entry.js';
+import { Notes, ZuulError } from './notes.js';
+import type { Environment } from './placeholders.js';
+import { readProperties } from './properties.js';
+import { Settings } from './settings.js';
+import { readYaml } from './yaml.js';
+
+/** A file's decoded text, with `\n` line ends. */
+export interface Source {
+  readonly name: string;
+  readonly text: string;
+}
+
+interface SettingsDocument {
+  readonly entries: Entry[];
+  /** Profile expressions, of which one must hold. */
+  readonly needs: string[];
+  /** The `dev` of `application-dev.yml`. */
+  readonly fileProfile: string | undefined;
+}
+
+const PROFILE_KEY = /^spring\.(profiles(\.\d+|\.(active|include|group|default)\b.*)?$|config\.activate\.onprofile)/;
+
+function isProperties({ name, text }: Source): boolean {
+  if (/\.(ya?ml|properties)$/i.test(name)) return /\.properties$/i.test(name);
+  return /^[^\s:=]+\s*=/.test(/^[ \t]*([^\s#!].*)/m.exec(text)?.[1] ?? '');
+}
+
+function readDocuments(source: Source, environment: Environment): SettingsDocument[] {
+  const fileProfile = /(?:^|[/\\])(?:application|bootstrap)-([^/\\]+)\.\w+$/.exec(source.name)?.[1];
+  return (isProperties(source) ? readProperties : readYaml)(source.name, source.text).map((entries) => {
+    const spring = Settings.of([entries], environment, new Notes()).at('spring');
+    const needs = [...(spring.at('profiles').list() ?? []), ...(spring.at('config.activate.on-profile').list() ?? [])];
+    return { entries, needs, fileProfile };
+  });
+}
+
+/** Evaluates an expression such as `prod & (eu | !test)`. */
+function holds(expression: string, active: ReadonlySet<string>): boolean {
+  const tokens = expression.match(/[()&|!]|[^\s()&|!]+/g) ?? [];
+  let next = 0;
+  function operand(depth: number): boolean {
+    const token = tokens[next++] ?? '';
+    if (depth > MAX_DEPTH) return false;
+    if (token === '!') return !operand(depth + 1);
+    if (token !== '(') return active.has(token);
+    const value = chain(depth + 1);
+    next++;
+    return value;
+  }
+  function chain(depth: number): boolean {
+    let value = operand(depth);
+    while (tokens[next] === '&' || tokens[next] === '|') {
+      const both = tokens[next++] === '&';
+      const other = operand(depth);
+      value = both ? value && other : value || other;
+    }
+    return value;
+  }
+  return chain(0);
+}
+
+function activeProfiles(base: Settings, chosen: readonly string[]): Set<string> {
+  const profiles = base.at('spring.profiles');
+  const named = chosen.length > 0 ? chosen : (profiles.at('active').list() ?? []);
+  const active = new Set([...(profiles.at('include').list() ?? []), ...named]);
+  for (const name of active) for (const member of profiles.at('group').exactly(name).list() ?? []) active.add(member);
+  return active;
+}
+
+/** Merges the files as Spring would: in order, but with `application-PROFILE` files over the rest. */
+export function loadSettings(sources: readonly Source[], profiles: readonly string[], environment: Environment, notes: Notes): Settings {
+  const documents = sources.flatMap((source) => readDocuments(source, environment));
+  const general = documents.filter((document) => document.fileProfile === undefined);
+  const base = Settings.of(general.filter(({ needs }) => needs.length === 0).map(({ entries }) => entries), environment, notes);
+  const named = activeProfiles(base, profiles);
+  const active = named.size > 0 ? named : new Set(base.at('spring.profiles.default').list() ?? ['default']);
+
+  // Someone who names only one profile's file means it to count, whichever profile the files activate.
+  const fileProfiles = new Set(documents.flatMap(({ fileProfile }) => fileProfile ?? []));
+  if (fileProfiles.size === 1 && profiles.length === 0) for (const name of fileProfiles) active.add(name);
+  const rank = ({ fileProfile }: SettingsDocument): number => (fileProfile === undefined ? -1 : [...active].indexOf(fileProfile));
+
+  for (const name of profiles) {
+    const known = fileProfiles.has(name) || documents.some(({ needs }) => needs.some((need) => need.split(/[\s()&|!]+/).includes(name)));
+    if (!known && !base.at('spring.profiles.group').exactly(name).present) notes.add('mistake', undefined, `--profile ${name}: no file or document is for this profile`);
+  }
+
+  const kept: Entry[][] = [];
+  const skipped = new Set<string>();
+  for (const { entries, needs, fileProfile } of documents.toSorted((a, b) => rank(a) - rank(b))) {
+    const unmet = fileProfile !== undefined && !active.has(fileProfile) ? [fileProfile] : needs;
+    if (unmet.length === 0 || unmet.some((expression) => holds(expression, active))) {
+      kept.push(entries.filter((entry) => !PROFILE_KEY.test(entry.segments.map(relaxed).join('.'))));
+    } else if (entries[0]) {
+      notes.add('leftOut', { ...entries[0], key: '' }, `this document is for the profile ${unmet.join(', ')}; choose it with --profile`);
+      if (entries.some((entry) => relaxed(entry.segments[0] ?? '') === 'zuul')) skipped.add(unmet.join(', '));
+    }
+  }
+
+  const settings = Settings.of(kept, environment, notes);
+  if (!settings.at('zuul').present && skipped.size > 0) {
+    const files = sources.map(({ name }) => name).join(', ');
+    throw new ZuulError(undefined, `${files}: the zuul settings need a profile that is not active (${[...skipped].join('; ')}); choose it with --profile`);
+  }
+  return settings;
+}
