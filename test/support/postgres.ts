@@ -1,6 +1,6 @@
-import { execFileSync } from 'node:child_process';
-import { chmodSync, chownSync, writeFileSync } from 'node:fs';
-import { join } from 'node:path';
+import { execFileSync, spawnSync } from 'node:child_process';
+import { chmodSync, chownSync, cpSync, realpathSync, writeFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
 import pg from 'pg';
 import { freePort, program, scratchFolder, startProcess } from './processes.js';
 import { loopbackCertificate, startServer } from './server.js';
@@ -12,6 +12,17 @@ function unprivilegedUser(): { uid: number; gid: number } | undefined {
   if (process.getuid?.() !== 0) return undefined;
   const id = (flag: string) => Number(execFileSync('id', [flag, 'nobody'], { encoding: 'utf8' }));
   return { uid: id('-u'), gid: id('-g') };
+}
+
+/** The folder of the programs. An installation that the user can't reach, as under root's home, is copied. */
+function programsFor(user: object | undefined, scratch: string): string {
+  const bin = dirname(realpathSync(program('initdb')));
+  if (!user || spawnSync(join(bin, 'initdb'), ['--version'], user).status === 0) return bin;
+  const copy = join(scratch, 'postgresql');
+  for (const part of ['bin', 'lib', 'share']) {
+    cpSync(join(bin, '..', part), join(copy, part), { recursive: true, verbatimSymlinks: true });
+  }
+  return join(copy, 'bin');
 }
 
 /** A real PostgreSQL on loopback that asks for passwords and offers TLS. `url` logs in as its superuser. */
@@ -29,8 +40,9 @@ export async function startPostgres() {
   }
 
   const options = { ...user, cwd: folder.path };
+  const bin = programsFor(user, folder.path);
   const login = ['-U', 'admin', '-A', 'scram-sha-256', `--pwfile=${passwordFile}`];
-  const initdb = startProcess(program('initdb'), ['-D', data, ...login, '-E', 'UTF8', '--no-locale', '--no-sync'], options);
+  const initdb = startProcess(join(bin, 'initdb'), ['-D', data, ...login, '-E', 'UTF8', '--no-locale', '--no-sync'], options);
   if ((await initdb.exited) !== 0) throw new Error(`initdb failed:\n${initdb.stderr()}`);
 
   async function query<Row extends pg.QueryResultRow>(text: string, values?: unknown[], database = 'postgres') {
@@ -54,6 +66,6 @@ export async function startPostgres() {
     dynamic_shared_memory_type: 'mmap',
   };
   const args = ['-D', data, ...Object.entries(settings).flatMap(([name, value]) => ['-c', `${name}=${value}`])];
-  const server = await startServer(program('postgres'), args, folder, () => query('SELECT 1'), { ...options, forks: true });
+  const server = await startServer(join(bin, 'postgres'), args, folder, () => query('SELECT 1'), { ...options, forks: true });
   return { ...server, port, certificate, query, url: `postgres://admin:${password}@127.0.0.1:${port}/postgres` };
 }

@@ -91,10 +91,11 @@ const SLOTS = 16_384;
 
 /** Three primaries that share the slots evenly. */
 export async function startCluster(options: { password?: string } = {}) {
+  const settings = ['cluster-enabled yes', 'cluster-node-timeout 60000', `masterauth "${options.password ?? ''}"`];
   const busPorts = [await freePort(), await freePort(), await freePort()];
-  const nodes = await Promise.all(
-    busPorts.map((bus) => startRedis({ ...options, config: ['cluster-enabled yes', `cluster-port ${bus}`] })),
-  );
+  const startNode = (bus: number) => startRedis({ ...options, config: [...settings, `cluster-port ${bus}`] });
+  const nodes = await Promise.all(busPorts.map(startNode));
+  const replicas: RedisServer[] = [];
   const firstSlot = (index: number) => Math.floor((SLOTS * index) / nodes.length);
   for (const [index, node] of nodes.entries()) {
     await node.command('CLUSTER', 'SET-CONFIG-EPOCH', index + 1);
@@ -107,13 +108,25 @@ export async function startCluster(options: { password?: string } = {}) {
     await eventually(async () => expectText(await node.command('CLUSTER', 'INFO'), 'cluster_state:ok'));
   }
 
-  /** Moves a key's slot to the next node in the steps that `redis-cli --cluster reshard` takes, pausing between them. */
-  async function moveSlotOf(key: string, between: () => Promise<unknown> = () => Promise.resolve()) {
+  async function addReplicaOf(primary: RedisServer) {
+    const replica = await startNode(await freePort());
+    replicas.push(replica);
+    for (const [index, node] of nodes.entries()) await replica.command('CLUSTER', 'MEET', '127.0.0.1', node.port, busPorts[index]!);
+    await eventually(async () => replica.command('CLUSTER', 'REPLICATE', await primary.command<string>('CLUSTER', 'MYID')));
+    return replica;
+  }
+
+  async function ownerOf(key: string) {
     const slot = await nodes[0]!.command<number>('CLUSTER', 'KEYSLOT', key);
     const ranges = await nodes[0]!.command<[number, number, [string, number]][]>('CLUSTER', 'SLOTS');
-    const ownerPort = ranges.find(([first, last]) => first <= slot && slot <= last)![2][1];
-    const owner = nodes.findIndex((node) => node.port === ownerPort);
-    const [from, to] = [nodes[owner]!, nodes[(owner + 1) % nodes.length]!];
+    const port = ranges.find(([first, last]) => first <= slot && slot <= last)![2][1];
+    return { slot, node: nodes.find((node) => node.port === port)! };
+  }
+
+  /** Moves a key's slot to the next node in the steps that `redis-cli --cluster reshard` takes, pausing between them. */
+  async function moveSlotOf(key: string, between: () => Promise<unknown> = () => Promise.resolve()) {
+    const { slot, node: from } = await ownerOf(key);
+    const to = nodes[(nodes.indexOf(from) + 1) % nodes.length]!;
     const [fromId, toId] = [await from.command<string>('CLUSTER', 'MYID'), await to.command<string>('CLUSTER', 'MYID')];
     await to.command('CLUSTER', 'SETSLOT', slot, 'IMPORTING', fromId);
     await from.command('CLUSTER', 'SETSLOT', slot, 'MIGRATING', toId);
@@ -132,8 +145,10 @@ export async function startCluster(options: { password?: string } = {}) {
   return {
     nodes,
     url: `redis+cluster://${options.password ? `:${options.password}@` : ''}${hosts}`,
+    addReplicaOf,
+    ownerOf,
     moveSlotOf,
-    stop: () => Promise.all(nodes.map((node) => node.stop())),
+    stop: () => Promise.all([...nodes, ...replicas].map((node) => node.stop())),
   };
 }
 

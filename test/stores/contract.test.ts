@@ -1,0 +1,207 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { afterAll, beforeAll, describe, expect, test } from '@jest/globals';
+import { inspect } from '../../src/limiter/algorithms/step.js';
+import { refundOf, type Store } from '../../src/limiter/stores/store.js';
+import { startConsul } from '../support/consul.js';
+import { startPostgres } from '../support/postgres.js';
+import { eventually } from '../support/processes.js';
+import { startCluster, startRedis, startSentinel } from '../support/redis.js';
+import { admitted, charge, chargeOne, HOUR_MS, later, meter, newKey, newPrefix, scanKeys, storeKeeper, times, used } from './support.js';
+
+const servers: Record<string, () => Promise<{ url: string; stop(): Promise<unknown> }>> = {
+  memory: () => Promise.resolve({ url: 'memory://', stop: () => Promise.resolve() }),
+  Redis: () => startRedis(),
+  'Redis with TLS and a password': () => startRedis({ tls: true, password: 'p@ss/w:rd#?%' }),
+  Valkey: () => startRedis({ flavour: 'valkey-server' }),
+  Sentinel: () => startSentinel({ password: 'for-data', sentinelPassword: 'for-sentinel' }),
+  Cluster: () => startCluster({ password: 'for-cluster' }),
+  PostgreSQL: startPostgres,
+  Consul: startConsul,
+};
+
+describe.each(Object.keys(servers))('%s', (name) => {
+  const stores = storeKeeper();
+  let server: Awaited<ReturnType<(typeof servers)[string]>>;
+  let store: Store;
+  /** As other proxies have them. Memory can only be shared by sharing the object. */
+  let peers: Store[];
+
+  beforeAll(async () => {
+    server = await servers[name]!();
+    store = await stores.connect(server.url);
+    peers = await Promise.all(times(4, async () => (name === 'memory' ? store : stores.connect(server.url))));
+  });
+
+  afterAll(async () => {
+    await stores.closeAll();
+    await server?.stop();
+  });
+
+  test.each(['FixedWindow', 'SlidingWindow', 'TokenBucket', 'Month', 'Concurrent'] as const)(
+    '%s admits its amount, in order, and says when to come back',
+    async (algorithm) => {
+      const demand = [charge(newKey(), meter(3, { algorithm }), 1, algorithm === 'Concurrent' ? 7 : 0)];
+      const verdicts = [...(await store.charge([demand, demand], later())), ...(await store.charge([demand, demand], later()))];
+      expect(verdicts.map((verdict) => verdict.admitted)).toEqual([true, true, true, false]);
+      expect(verdicts.map(({ outcomes }) => outcomes[0]!.used)).toEqual([1, 2, 3, 3]);
+      expect(verdicts[3]!.outcomes[0]!.waitMs).toBeGreaterThan(0);
+    },
+  );
+
+  test('overlapping calls from several clients admit exactly the amount', async () => {
+    const limit = charge(newKey(), meter(100));
+    const counts = await Promise.all(
+      peers.map(async (peer) => {
+        let count = 0;
+        for (let round = 0; round < 10; round++) {
+          const calls = await Promise.all(times(2, () => admitted(peer, [[limit], [limit], [limit]])));
+          count += calls[0]! + calls[1]!;
+        }
+        return count;
+      }),
+    );
+    expect(counts.reduce((sum, count) => sum + count)).toBe(100);
+    expect(await used(store, limit)).toBe(100);
+  });
+
+  test('keys that are named in opposite orders do not deadlock', async () => {
+    const [a, b] = [charge(newKey('a'), meter(1000)), charge(newKey('b'), meter(1000))];
+    await Promise.all(
+      peers.map(async (peer, index) => {
+        for (let round = 0; round < 10; round++) await chargeOne(peer, ...(index % 2 ? [a, b] : [b, a]));
+      }),
+    );
+    expect([await used(store, a), await used(store, b)]).toEqual([40, 40]);
+  });
+
+  test('a refused request spends nothing', async () => {
+    const [site, a, b] = [charge(newKey(''), meter(10)), charge(newKey('a'), meter(2)), charge(newKey('b'), meter(2))];
+    expect(await admitted(store, times(10, () => [site, a]))).toBe(2);
+    expect(await admitted(store, times(2, () => [site, b]))).toBe(2);
+    const { outcomes } = await chargeOne(store, site, a);
+    expect(outcomes).toMatchObject([
+      { fits: true, charged: false, used: 4 },
+      { fits: false, charged: false, used: 2 },
+    ]);
+    expect(await used(store, site)).toBe(4);
+  });
+
+  test('shadow limits refuse nothing, and count as they would if enforced', async () => {
+    const real = charge(newKey('a'), meter(3));
+    const [tight, loose] = [charge(newKey('b'), meter(1, { shadow: true })), charge(newKey('c'), meter(9, { shadow: true }))];
+    expect(await admitted(store, times(5, () => [real, tight, loose]))).toBe(3);
+    expect([await used(store, tight), await used(store, loose)]).toEqual([1, 1]);
+  });
+
+  test('a changed amount keeps the count', async () => {
+    const key = newKey();
+    expect(await admitted(store, times(50, () => [charge(key, meter(10))]))).toBe(10);
+    expect(await admitted(store, times(15, () => [charge(key, meter(20))]))).toBe(10);
+  });
+
+  test('counts exactly up to the largest amount', async () => {
+    const [key, terms] = [newKey(), meter(1e12)];
+    const costs = [1e12 - 1, 2, 1, 1];
+    const verdicts = await store.charge(costs.map((cost) => [charge(key, terms, cost)]), later());
+    expect(verdicts.map((verdict) => verdict.admitted)).toEqual([true, false, true, false]);
+    expect(await used(store, charge(key, terms))).toBe(1e12);
+  });
+
+  test('a lock-out outlasts a raised limit', async () => {
+    const key = newKey();
+    await admitted(store, times(2, () => [charge(key, meter(1, { blockMs: 5 * HOUR_MS }))]));
+    const { outcomes } = await chargeOne(peers[0]!, charge(key, meter(9, { blockMs: 5 * HOUR_MS })));
+    expect(outcomes[0]).toMatchObject({ fits: false, blocked: true });
+    expect(outcomes[0]!.waitMs).toBeGreaterThan(4 * HOUR_MS);
+  });
+
+  test('a refund reaches only the window that was charged, and a late charge needs no room', async () => {
+    const limit = charge(newKey(), meter(5), 2);
+    await chargeOne(store, limit);
+    const refund = refundOf(limit, (await chargeOne(store, limit)).outcomes[0]!);
+    await store.adjust([{ ...refund, mark: refund.mark - 1 }], later());
+    expect(await used(store, limit)).toBe(4);
+    await store.adjust([refund], later());
+    expect(await used(store, limit)).toBe(2);
+    await store.adjust([{ ...refund, kind: 'add', units: 10 }], later());
+    expect(await used(store, limit)).toBe(12);
+  });
+
+  test('a release and a charge take effect in the order of the calls', async () => {
+    const slot = charge(newKey(), meter(1, { algorithm: 'Concurrent' }), 1, 42);
+    const release = refundOf(slot, (await chargeOne(store, slot)).outcomes[0]!);
+    const [before, , after] = await Promise.all([chargeOne(store, slot), store.adjust([release], later()), chargeOne(store, slot)]);
+    expect([before.admitted, after.admitted]).toEqual([false, true]);
+  });
+
+  test('windows and leases end, and their keys with them; a renewed lease lasts', async () => {
+    const prefix = newPrefix();
+    const brief = (['FixedWindow', 'SlidingWindow', 'TokenBucket', 'Concurrent'] as const).map((algorithm) =>
+      charge(`${prefix}${algorithm}{a}`, meter(1, { algorithm, windowMs: 100 })),
+    );
+    const renewed = charge(`${prefix}renewed{a}`, meter(1, { algorithm: 'Concurrent' }), 1, 9);
+    expect((await chargeOne(store, ...brief, renewed)).admitted).toBe(true);
+    await store.adjust([{ kind: 'renew', key: renewed.key, meter: { ...renewed.meter, windowMs: 9 * HOUR_MS }, units: 1, mark: 9 }], later());
+    await eventually(async () => expect(await scanKeys(store, prefix)).toEqual([renewed.key]));
+    const { nowMs, states } = await store.read([renewed.key]);
+    expect(inspect(states.get(renewed.key)!, renewed.meter, nowMs).resetMs).toBeGreaterThan(8 * HOUR_MS);
+    expect((await chargeOne(store, ...brief)).admitted).toBe(true);
+  });
+
+  test('a batch of many keys is charged, listed and deleted whole', async () => {
+    const prefix = newPrefix();
+    const site = charge(newKey(''), meter(1100));
+    const keys = times(1200, (index) => `${prefix}{${index}}`);
+    const verdicts = await store.charge(keys.map((key) => [site, charge(key, meter(1))]), later());
+    expect(verdicts.map((verdict) => verdict.admitted)).toEqual(keys.map((_, index) => index < 1100));
+    expect(await scanKeys(store, prefix)).toEqual(keys.slice(0, 1100).sort());
+    await store.delete(keys.slice(1));
+    expect(await scanKeys(store, prefix)).toEqual([keys[0]]);
+  });
+
+  test('a request that meets 100 limits is charged to all or to none', async () => {
+    const limits = times(100, (index) => charge(newKey(), meter(index === 99 ? 1 : 5)));
+    expect(await admitted(store, [limits, limits])).toBe(1);
+    const { nowMs, states } = await store.read(limits.map(({ key }) => key));
+    expect(limits.map((limit) => inspect(states.get(limit.key)!, limit.meter, nowMs).used)).toEqual(times(100, () => 1));
+  });
+
+  test('keys are only text', async () => {
+    const prefix = newPrefix();
+    const texts = ["');DROP TABLE x;--", '\\', "\\'", '"', '$1', '%', '%2F', '_', '*', '?', '[a]', '//', '/../', ';', ' ', '#', 'a'.repeat(1400)];
+    const keys = texts.map((text) => `${prefix}${text}{${text.slice(0, 20)}}`);
+    keys.push(`${keys[0]}more}`);
+    expect(await admitted(store, keys.map((key) => [charge(key, meter(1))]))).toBe(keys.length);
+    expect(await admitted(store, keys.map((key) => [charge(key, meter(1))]))).toBe(0);
+    for (const start of ['', ...texts].map((text) => prefix + text)) {
+      expect(await scanKeys(store, start)).toEqual(keys.filter((key) => key.startsWith(start)).sort());
+    }
+    await store.delete([keys[0]!]);
+    expect([...(await store.read(keys)).states.keys()].sort()).toEqual(keys.slice(1).sort());
+  });
+
+  test('reads by its clock, and takes empty calls', async () => {
+    const { nowMs, states } = await store.read([newKey()]);
+    expect(states.size).toBe(0);
+    expect(Math.abs(nowMs - Date.now())).toBeLessThan(60_000);
+    expect((await store.read([])).states.size).toBe(0);
+    expect(await store.charge([], later())).toEqual([]);
+    await store.adjust([], later());
+    await store.delete([]);
+  });
+
+  if (name === 'memory') return;
+
+  test('a call whose deadline has passed does nothing', async () => {
+    const limit = charge(newKey(), meter(5));
+    await expect(store.charge([[limit]], performance.now() - 1)).rejects.toThrow('before its deadline');
+    await sleep(20);
+    expect(await used(store, limit)).toBe(0);
+  });
+
+  test('a closed store fails, and does not connect again', async () => {
+    const closed = await stores.connect(server.url);
+    await closed.close();
+    await expect(chargeOne(closed, charge(newKey(), meter(5)))).rejects.toThrow();
+  });
+});
