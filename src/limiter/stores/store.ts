@@ -19,7 +19,7 @@ export interface Meter {
 }
 
 export interface Charge {
-  /** Printable ASCII, under 1,500 bytes, ending in the client's `{tag}`. Redis Cluster picks the slot by the tag. */
+  /** Printable ASCII, under 2,000 bytes, ending in the client's `{tag}`. Redis Cluster picks the slot by the tag. */
   readonly key: string;
   readonly meter: Meter;
   readonly cost: number;

@@ -1,0 +1,76 @@
+import type { RequestFacts } from '../table/request.js';
+import type { RuleMatch } from '../table/rules.js';
+import { NO_VALUE, showClient, type ValueEncoder } from './keys.js';
+import type { ActiveLimit, ActiveRule } from './rules.js';
+import type { Charge, Outcome, Verdict } from './stores/store.js';
+
+/** A charge, and where it came from. */
+export interface Claim extends Charge {
+  readonly limit: ActiveLimit;
+  readonly match: RuleMatch;
+  /** The client's values, as they appear in the key. */
+  readonly tag: string;
+  /** Other matching rules that count on the same key. */
+  readonly alsoFor: readonly ActiveRule[] | undefined;
+}
+
+/** The claim's client for logs and Events, with private values hashed. */
+export function clientOf({ limit, tag }: Claim): string {
+  return showClient(limit.rule.entries, tag);
+}
+
+export function remaining({ meter }: Claim, { used, blocked }: Outcome): number {
+  return blocked ? 0 : Math.max(0, meter.capacity - used);
+}
+
+/** Which enforced claim of a refused request has the longest wait. That one answers for the refusal. */
+export function findCause(claims: readonly Claim[], { outcomes }: Verdict): number {
+  let cause = -1;
+  for (let index = 0; index < claims.length; index++) {
+    const { fits, waitMs } = outcomes[index]!;
+    if (!fits && !claims[index]!.meter.shadow && (cause < 0 || waitMs > outcomes[cause]!.waitMs)) cause = index;
+  }
+  return cause;
+}
+
+function isStricter({ meter: one }: Claim, { meter: other }: Claim): boolean {
+  return (one.capacity - other.capacity || one.amount - other.amount || other.blockMs - one.blockMs) < 0;
+}
+
+/** A counter that a request meets twice is charged once: the higher cost, against the lower amount. */
+function merge(first: Claim, second: Claim): Claim {
+  const [kept, dropped] = isStricter(second, first) ? [second, first] : [first, second];
+  return { ...kept, cost: Math.max(first.cost, second.cost), alsoFor: [...(first.alsoFor ?? []), dropped.limit.rule] };
+}
+
+export class ClaimMaker {
+  constructor(
+    private readonly encoder: ValueEncoder,
+    private readonly lease: number,
+  ) {}
+
+  /** Adds the claims of one matching rule to `claims`. */
+  add(claims: Claim[], rule: ActiveRule, request: RequestFacts, match: RuleMatch): void {
+    let tag = NO_VALUE;
+    for (let index = 0; index < rule.parts.length; index++) {
+      const part = rule.parts[index]!;
+      const value = this.encoder.encode(part.read(request, match), part.isPrivate);
+      tag = index === 0 ? value : `${tag},${value}`;
+    }
+    for (const limit of rule.limits) {
+      const key = `${limit.keyPrefix}${tag}}`;
+      const lease = limit.kind === 'concurrent' ? this.lease : 0;
+      const claim: Claim = { key, meter: limit.meter, cost: limit.cost, lease, limit, match, tag, alsoFor: undefined };
+      const twin = limit.sharesKeys ? claims.findIndex((other) => other.key === key) : -1;
+      if (twin < 0) claims.push(claim);
+      else claims[twin] = merge(claims[twin]!, claim);
+    }
+  }
+}
+
+/** The claim against one proxy's share of the limit. */
+export function shareOf(claim: Claim, holders: number): Claim {
+  if (holders <= 1) return claim;
+  const { meter } = claim;
+  return { ...claim, meter: { ...meter, amount: Math.ceil(meter.amount / holders), capacity: Math.ceil(meter.capacity / holders) } };
+}

@@ -1,0 +1,102 @@
+import type { RequestFacts } from '../table/request.js';
+import { DAY_MS } from './algorithms/windows.js';
+import { remaining, type Claim } from './claims.js';
+import type { ValueEncoder } from './keys.js';
+import type { LimitPlan } from './plan.js';
+import type { Meter, Outcome } from './stores/store.js';
+import { zuulHeaders } from './zuul-headers.js';
+
+/** Clients and proxies refuse responses whose headers are too large. */
+const MAX_STANDARD_ITEMS = 32;
+
+/** The parts of a limit's headers that are the same for every request. */
+export interface LimitLabels {
+  /** Its item in `RateLimit-Policy`; empty without the `Standard` style. */
+  readonly policyItem: string;
+  /** Its item in `RateLimit`, up to the remaining amount. */
+  readonly itemStart: string;
+  /** Its `X-RateLimit-Limit`; empty without the `XRateLimit` style. */
+  readonly limitText: string;
+  readonly zuul: boolean;
+}
+
+export function wholeSeconds(ms: number): number {
+  return Math.ceil(ms / 1000);
+}
+
+function policyParameters({ kind }: LimitPlan, { algorithm, amount, windowMs }: Meter): string {
+  if (kind === 'concurrent') return `q=${amount};qu="concurrent-requests"`;
+  const quota = kind === 'requests' ? `q=${amount}` : `q=${amount};qu="upstream-milliseconds"`;
+  // Months differ in length.
+  return algorithm === 'Month' ? quota : `${quota};w=${wholeSeconds(algorithm === 'Day' ? DAY_MS : windowMs)}`;
+}
+
+export function limitLabels(limit: LimitPlan, meter: Meter): LimitLabels {
+  const { rule } = limit;
+  const styles = rule.shadow ? [] : rule.policy.headerStyles;
+  // The schema keeps quotes and backslashes out of these names.
+  const item = `"${rule.policy.name}.${rule.name}${rule.limits.length > 1 ? `.${limit.name}` : ''}"`;
+  return {
+    policyItem: styles.includes('Standard') ? `${item};${policyParameters(limit, meter)}` : '',
+    itemStart: `${item};r=`,
+    limitText: styles.includes('XRateLimit') ? String(meter.capacity) : '',
+    zuul: styles.includes('Zuul') || styles.includes('ZuulVerbose'),
+  };
+}
+
+/** While the store is sick, a claim's meter is this proxy's share. */
+function labelsOf({ limit, meter }: Claim): LimitLabels {
+  return meter === limit.meter ? limit.labels : limitLabels(limit, meter);
+}
+
+/** Negative if the claim at `one` is closer to exhaustion than that at `other`. */
+function compare(claims: readonly Claim[], outcomes: readonly Outcome[], one: number, other: number): number {
+  const [a, b] = [outcomes[one]!, outcomes[other]!];
+  if (a.fits !== b.fits) return a.fits ? 1 : -1;
+  return (a.fits && remaining(claims[one]!, a) - remaining(claims[other]!, b)) || b.resetMs - a.resetMs;
+}
+
+function closestFew(claims: readonly Claim[], outcomes: readonly Outcome[]): Set<number> {
+  const listed = [...claims.keys()].filter((index) => claims[index]!.limit.labels.policyItem);
+  return new Set(listed.sort((one, other) => compare(claims, outcomes, one, other)).slice(0, MAX_STANDARD_ITEMS));
+}
+
+export function rateLimitHeaders(
+  claims: readonly Claim[],
+  outcomes: readonly Outcome[],
+  request: RequestFacts,
+  encoder: ValueEncoder,
+): string[] {
+  const listed = claims.length > MAX_STANDARD_ITEMS ? closestFew(claims, outcomes) : undefined;
+  let policies = '';
+  let states = '';
+  let closest = -1;
+  let zuul = false;
+  for (let index = 0; index < claims.length; index++) {
+    const claim = claims[index]!;
+    const outcome = outcomes[index]!;
+    const labels = labelsOf(claim);
+    zuul ||= labels.zuul;
+    if (labels.limitText && (closest < 0 || compare(claims, outcomes, index, closest) < 0)) closest = index;
+    if (!labels.policyItem || listed?.has(index) === false) continue;
+    const state = `${labels.itemStart}${remaining(claim, outcome)};t=${wholeSeconds(outcome.resetMs)}`;
+    policies = policies ? `${policies}, ${labels.policyItem}` : labels.policyItem;
+    states = states ? `${states}, ${state}` : state;
+  }
+
+  const headers = policies ? ['RateLimit-Policy', policies, 'RateLimit', states] : [];
+  if (closest >= 0) {
+    const claim = claims[closest]!;
+    const outcome = outcomes[closest]!;
+    headers.push('X-RateLimit-Limit', labelsOf(claim).limitText);
+    headers.push('X-RateLimit-Remaining', `${remaining(claim, outcome)}`);
+    headers.push('X-RateLimit-Reset', `${wholeSeconds(outcome.resetMs)}`);
+  }
+  return zuul ? overrideHeaders(headers, zuulHeaders(claims, outcomes, request, encoder)) : headers;
+}
+
+/** `headers`, less those that `overrides` names, and then `overrides`. */
+export function overrideHeaders(headers: readonly string[], overrides: readonly string[]): string[] {
+  const names = new Set(overrides.filter((_, index) => index % 2 === 0).map((name) => name.toLowerCase()));
+  return [...headers.filter((_, index) => !names.has(headers[index - (index % 2)]!.toLowerCase())), ...overrides];
+}

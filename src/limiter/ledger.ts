@@ -1,0 +1,136 @@
+import type { Claim } from './claims.js';
+import { ExhaustedCounters } from './exhausted.js';
+import { Leases } from './leases.js';
+import type { StoreGuard } from './store-guard.js';
+import type { MemoryStore } from './stores/memory.js';
+import type { Adjustment, Verdict } from './stores/store.js';
+
+/** A request that awaits a verdict. */
+export interface Applicant {
+  readonly claims: readonly Claim[];
+}
+
+/** Gets the verdict, or undefined if the store is sick. It must not throw. */
+export type OnVerdict<A> = (applicant: A, verdict: Verdict | undefined, ledger: Ledger<A>) => void;
+
+/** A store as requests use it, with the leases on their slots. */
+export interface Ledger<A> {
+  readonly leases: Leases;
+  submit(applicant: A): void;
+  adjust(adjustment: Adjustment): void;
+  close(): Promise<void>;
+}
+
+/** Answers before `submit` returns. */
+export class MemoryLedger<A extends Applicant> implements Ledger<A> {
+  readonly leases = new Leases((renewal) => this.adjust(renewal));
+
+  constructor(
+    private readonly store: MemoryStore,
+    private readonly onVerdict: OnVerdict<A>,
+  ) {}
+
+  submit(applicant: A): void {
+    const { claims } = applicant;
+    const verdict = this.store.chargeNow(claims);
+    for (let index = 0; index < claims.length; index++) {
+      if (claims[index]!.lease !== 0 && verdict.outcomes[index]!.charged) this.leases.hold(claims[index]!);
+    }
+    this.onVerdict(applicant, verdict, this);
+  }
+
+  adjust(adjustment: Adjustment): void {
+    this.store.adjustNow(adjustment);
+  }
+
+  close(): Promise<void> {
+    this.leases.close();
+    return this.store.close();
+  }
+}
+
+/** Sends all that one turn of the event loop asks of a shared store together. */
+export class SharedLedger<A extends Applicant> implements Ledger<A> {
+  readonly leases = new Leases((renewal) => this.adjust(renewal));
+  private readonly exhausted = new ExhaustedCounters();
+  private readonly inFlight = new Set<Promise<void>>();
+  private applicants: A[] = [];
+  private adjustments: Adjustment[] = [];
+  private scheduled = false;
+
+  constructor(
+    private readonly guard: StoreGuard,
+    private readonly onVerdict: OnVerdict<A>,
+  ) {}
+
+  submit(applicant: A): void {
+    const { claims } = applicant;
+    if (!this.guard.healthy) return this.onVerdict(applicant, undefined, this);
+    const known = this.exhausted.recall(claims);
+    if (known) return this.onVerdict(applicant, known, this);
+    for (const claim of claims) if (claim.lease !== 0) this.leases.hold(claim);
+    this.applicants.push(applicant);
+    this.schedule();
+  }
+
+  adjust(adjustment: Adjustment): void {
+    if (adjustment.kind === 'refund') this.exhausted.forget(adjustment.key);
+    this.adjustments.push(adjustment);
+    this.schedule();
+  }
+
+  async close(): Promise<void> {
+    this.leases.close();
+    this.flush();
+    await Promise.all(this.inFlight);
+    await this.guard.close();
+  }
+
+  private schedule(): void {
+    if (this.scheduled) return;
+    this.scheduled = true;
+    setImmediate(this.flush);
+  }
+
+  private readonly flush = (): void => {
+    const { applicants, adjustments } = this;
+    this.scheduled = false;
+    this.applicants = [];
+    this.adjustments = [];
+    // Adjustments go first, so that a client's next request finds the slot that its last one released.
+    if (adjustments.length > 0) this.track(this.sendAdjustments(adjustments));
+    if (applicants.length > 0) this.track(this.sendCharges(applicants));
+  };
+
+  private track(call: Promise<void>): void {
+    this.inFlight.add(call);
+    void call.then(() => this.inFlight.delete(call));
+  }
+
+  /** One that fails is never sent again, since it may have taken effect. Only slots can be put right later. */
+  private async sendAdjustments(adjustments: readonly Adjustment[]): Promise<void> {
+    if (this.guard.healthy && (await this.guard.adjust(adjustments))) return;
+    for (const { key, meter, mark } of adjustments) if (meter.algorithm === 'Concurrent') this.leases.doubt(key, meter, mark);
+  }
+
+  private async sendCharges(applicants: readonly A[]): Promise<void> {
+    const sentAtMs = performance.now();
+    const verdicts = this.guard.healthy ? await this.guard.charge(applicants.map(({ claims }) => claims)) : undefined;
+    for (let index = 0; index < applicants.length; index++) {
+      const applicant = applicants[index]!;
+      const verdict = verdicts?.[index];
+      this.dropSlotsNotTaken(applicant.claims, verdict);
+      if (verdict?.admitted === false) this.exhausted.remember(applicant.claims, verdict, sentAtMs);
+      this.onVerdict(applicant, verdict, this);
+    }
+  }
+
+  private dropSlotsNotTaken(claims: readonly Claim[], verdict: Verdict | undefined): void {
+    for (let index = 0; index < claims.length; index++) {
+      const claim = claims[index]!;
+      if (claim.lease === 0 || verdict?.outcomes[index]?.charged) continue;
+      if (!verdict) this.leases.doubt(claim.key, claim.meter, claim.lease);
+      this.leases.drop(claim);
+    }
+  }
+}
