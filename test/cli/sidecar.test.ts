@@ -1,0 +1,169 @@
+import { once } from 'node:events';
+import { readFileSync, writeFileSync } from 'node:fs';
+import { get } from 'node:https';
+import { connect } from 'node:net';
+import { join } from 'node:path';
+import { pathToFileURL } from 'node:url';
+import { afterAll, afterEach, beforeAll, expect, test } from '@jest/globals';
+import type { Assignment } from '../../src/control/assignment.js';
+import type { Plan } from '../../src/control/pod.js';
+import { readSaved } from '../../src/control/saved.js';
+import { assignmentOf, identityFolder, newTrust, policyEntry, routeEntry, startControl, tableOf, type Trust } from '../control/support.js';
+import { startBackend, type Backend, type Echo } from '../support/backend.js';
+import { eventually, freePort, scratchFolder, startProcess } from '../support/processes.js';
+import { cliPath, runSluice } from '../support/sluice.js';
+
+let trust: Trust;
+let app: Backend;
+let other: Backend;
+const held: (() => void)[] = [];
+const cleanUps: (() => unknown)[] = [];
+beforeAll(async () => {
+  trust = await newTrust();
+  app = await startBackend({ name: 'app', handle: ({ url }, response) => url === '/hold' && held.push(() => response.end('done')) > 0 });
+  other = await startBackend({ name: 'other' });
+});
+afterEach(async () => {
+  for (const cleanUp of cleanUps.splice(0).reverse()) await cleanUp();
+});
+afterAll(() => Promise.all([app.stop(), other.stop()]));
+
+const status = async (url: string) => (await fetch(url)).status;
+const backendAt = async (url: string) => ((await (await fetch(url)).json()) as Echo).backend;
+const toOther = routeEntry('other', { backends: [{ kind: 'service', key: 'shop/other:80', authority: 'other', weight: 1 }] });
+
+/** A pod's volumes and ports, with an operator. `start` runs its container. */
+async function setUp(first?: Assignment) {
+  const control = await startControl(trust, first);
+  const [identity, state] = [identityFolder('pod-a', trust.caBundle), scratchFolder()];
+  cleanUps.push(identity.remove, state.remove, () => control.server.close());
+  const [port, secondPort, adminPort] = [await freePort(), await freePort(), await freePort()];
+  const plan: Plan = {
+    ports: [{ port: app.port, listen: port }, { port: other.port, listen: secondPort }],
+    checks: { '/kubelet/n/app/readinessProbe': { kind: 'http', port: app.port, tls: false, path: '/ready', headers: [] } },
+    drain: { path: '/kubelet/n/drained', minMs: 100, maxMs: 600_000 },
+  };
+  const admin = `http://127.0.0.1:${adminPort}`;
+  const start = (args: string[] = [], env: object = { SLUICE_PLAN: JSON.stringify(plan), SLUICE_POD_IPS: '127.0.0.1' }) => {
+    const folders = ['--identity-dir', identity.path, '--state-dir', state.path];
+    const all = [cliPath, 'sidecar', '--operator', control.url, '--admin', `127.0.0.1:${adminPort}`, ...folders, ...args];
+    const running = startProcess(process.execPath, all, { env: { ...process.env, ...env } });
+    cleanUps.push(() => running.stop());
+    return running;
+  };
+  const ready = () => eventually(async () => expect(await status(`${admin}/readyz`)).toBe(200), 90_000);
+  const assign = async (next: Assignment) => {
+    control.assign(next);
+    await eventually(() => expect(control.session()?.held).toBe(next.table));
+  };
+  return { control, state: state.path, port, secondPort, url: `http://127.0.0.1:${port}`, admin, start, ready, assign };
+}
+
+test('it is ready once it has a table, serves each port, limits, reports, and never limits probes', async () => {
+  const { control, url, secondPort, admin, start, ready, assign } = await setUp();
+  start();
+  await eventually(() => expect(control.session()).toBeDefined(), 90_000);
+  expect([await status(`${admin}/readyz`), await status(url)]).toEqual([503, 503]);
+
+  await assign(assignmentOf(tableOf([toOther], [policyEntry('p', 3)]), { endpoints: { 'shop/other:80': [other.address] } }));
+  await ready();
+  const probe = () => status(`${admin}/kubelet/n/app/readinessProbe`);
+  expect(await probe()).toBe(200);
+  expect([await backendAt(url), await backendAt(`${url}/other`), await backendAt(`http://127.0.0.1:${secondPort}`)]).toEqual(['app', 'other', 'other']);
+  expect([await status(`${url}/ready`), await probe()]).toEqual([429, 200]);
+  const clients = [{ client: 'clientIP=127.0.0.1', count: 1 }];
+  await eventually(() => expect(control.reports).toEqual([{ policy: 'shop/p', rule: 'per-client', shadow: false, count: 1, clients }]));
+
+  control.assign(assignmentOf(tableOf(), { store: { url: 'mysql://user:hunter2@localhost', hashKey: 'test' } }));
+  await eventually(() => expect(control.session()?.refusal?.reason).toContain('mysql'));
+  expect(control.session()?.refusal?.reason).not.toContain('hunter2');
+  expect(await status(url)).toBe(429);
+});
+
+test('plug-ins come over the stream, and a restart with the operator down serves the last table', async () => {
+  const table = tableOf([toOther, routeEntry('plugged', { filters: [{ plugin: { name: 'stamp' } }] })]);
+  const assignment = assignmentOf(table, { endpoints: { 'shop/other:80': [other.address] } });
+  const { control, state, url, start, ready } = await setUp(assignment);
+  const first = start();
+  await ready();
+  await eventually(() => expect(control.session()?.problems).toEqual([{ kind: 'Route', id: 'shop/plugged', message: expect.stringContaining('stamp') }]));
+  expect(await status(`${url}/plugged`)).toBe(500);
+
+  for (const code of [201, 202]) {
+    const plugins = { 'stamp.js': `export const create = () => ({ request: () => ({ status: ${code} }) });` };
+    control.assign({ ...assignment, plugins });
+    await eventually(async () => expect(await status(`${url}/plugged`)).toBe(code));
+    await eventually(async () => expect((await readSaved(state))?.plugins).toEqual(plugins));
+  }
+  await eventually(() => expect(control.session()?.problems).toEqual([]));
+
+  await control.server.close();
+  await first.stop('SIGKILL');
+  writeFileSync(join(state, 'drain'), '');
+  start();
+  await ready();
+  expect([await backendAt(`${url}/other`), await status(`${url}/plugged`)]).toEqual(['other', 202]);
+  expect((await fetch(url)).headers.get('connection')).not.toBe('close');
+});
+
+test('only the preStop hook starts a drain, which holds the application until its requests are answered', async () => {
+  const { state, url, port, admin, start, ready } = await setUp(assignmentOf(tableOf()));
+  writeFileSync(join(state, 'state.json'), 'damaged');
+  const running = start();
+  await ready();
+  expect(running.stderr()).toContain('cannot use the saved table');
+  const connection = async () => (await fetch(url)).headers.get('connection');
+  expect(await status(`${admin}/kubelet/n/drained`)).toBe(200);
+  expect(await connection()).not.toBe('close');
+
+  const idle = connect(port, '127.0.0.1');
+  idle.write('GET / HTTP/1.1\r\nHost: app\r\n\r\n');
+  await once(idle, 'data');
+  const idleClosed = once(idle.resume(), 'close');
+  const slow = fetch(`${url}/hold`);
+  await eventually(() => expect(held).toHaveLength(1));
+  writeFileSync(join(state, 'drain'), '');
+  await idleClosed;
+  expect(await connection()).toBe('close');
+
+  const drained = status(`${admin}/kubelet/n/drained`).then(() => held.length);
+  // Longer than the hook would wait with nothing in flight.
+  await new Promise((resolve) => setTimeout(resolve, 1500));
+  held.pop()!();
+  expect([await (await slow).text(), await drained]).toEqual(['done', 0]);
+  expect(await running.stop('SIGTERM')).toBe(0);
+});
+
+test('a shared gateway serves TLS, finishes its requests at SIGTERM, and loads no Kubernetes client', async () => {
+  const hold = routeEntry('hold', { backends: [{ kind: 'service', key: 'shop/app:80', authority: 'app', weight: 1 }] });
+  const endpoints = { 'shop/other:80': [other.address], 'shop/app:80': [app.address] };
+  const { state, url, port, secondPort, start, ready } = await setUp(assignmentOf({ ...tableOf([toOther, hold]), sharedGateway: true }, { endpoints }));
+  const file = (name: string, text: string) => (writeFileSync(join(state, name), text), join(state, name));
+  const hooks = file('hooks.mjs', `import { appendFileSync } from 'node:fs';
+    export const load = (url, context, next) => (appendFileSync(${JSON.stringify(join(state, 'loaded'))}, url + '\\n'), next(url, context));`);
+  const register = file('register.mjs', `import { register } from 'node:module'; register('${pathToFileURL(hooks)}');`);
+  const tls = ['--tls-listen', `127.0.0.1:${secondPort}`, '--tls-cert', file('tls.crt', trust.certificate.cert), '--tls-key', file('tls.key', trust.certificate.key)];
+  const running = start(['--listen', `127.0.0.1:${port}`, ...tls], { NODE_OPTIONS: `--import=${pathToFileURL(register)}` });
+  await ready();
+
+  const [response] = await once(get(`https://localhost:${secondPort}/other`, { ca: trust.caBundle, agent: false }), 'response');
+  expect([response.resume().statusCode, await status(url)]).toEqual([200, 404]);
+  const loaded = readFileSync(join(state, 'loaded'), 'utf8');
+  expect(loaded).toContain('control/client.js');
+  expect(loaded).not.toContain('@kubernetes');
+
+  const slow = fetch(`${url}/hold`);
+  await eventually(() => expect(held).toHaveLength(1));
+  const exited = running.stop('SIGTERM');
+  await eventually(() => expect(fetch(url)).rejects.toThrow());
+  held.pop()!();
+  expect([await (await slow).text(), await exited]).toEqual(['done', 0]);
+});
+
+test.each<[string[], object, number, string]>([
+  [['--operator', 'http://localhost'], {}, 2, 'must be an https:// URL'],
+  [['--operator', 'https://localhost', '--tls-listen', '127.0.0.1:0'], {}, 2, 'go together'],
+  [['--operator', 'https://localhost'], { SLUICE_PLAN: '{"ports":[]}' }, 1, 'SLUICE_PLAN: ports'],
+])('a wrong call is explained: %j', async (args, env, code, message) => {
+  expect(await runSluice(['sidecar', ...args], { env })).toMatchObject({ code, stderr: expect.stringContaining(message) });
+});
