@@ -1,0 +1,49 @@
+IMAGE ?= sluice:dev
+export IMAGE
+
+BIN := node_modules/.bin
+JEST := NODE_OPTIONS="--experimental-vm-modules --disable-warning=ExperimentalWarning" $(BIN)/jest
+TEST_PROGRAMS := redis-server valkey-server etcd kube-apiserver kubectl helm prometheus promtool postgres consul openssl
+
+.PHONY: build demo test lint format generate image deploy e2e bench clean
+
+build: node_modules/.package-lock.json
+	$(BIN)/tsc
+	@chmod +x dist/cli/main.js
+
+node_modules/.package-lock.json: package-lock.json
+	npm ci --ignore-scripts
+
+demo: build
+	@$(BIN)/tsx scripts/demo.ts
+
+# The programs are fetched first, so that parallel test files do not race to install them.
+test: build
+	@for program in $(TEST_PROGRAMS); do scripts/find-program $$program >/dev/null || exit 1; done
+	$(JEST) $(TESTS)
+
+lint: node_modules/.package-lock.json
+	$(BIN)/eslint .
+	$(BIN)/prettier --check --log-level warn .
+
+format: node_modules/.package-lock.json
+	$(BIN)/prettier --write --log-level warn .
+
+generate: node_modules/.package-lock.json
+	$(BIN)/tsx scripts/generate.ts
+
+image:
+	docker build -t $(IMAGE) .
+
+deploy:
+	scripts/deploy
+
+e2e: build
+	SLUICE_E2E=1 $(JEST) --runInBand $(or $(TESTS),test/e2e)
+
+BENCH ?= proxy startup replay scale soak
+bench: build
+	@for part in $(BENCH); do $(BIN)/tsx bench/$$part.ts || exit 1; done
+
+clean:
+	rm -rf dist
