@@ -1,5 +1,6 @@
 import * as http from 'node:http';
 import * as https from 'node:https';
+import type { LookupFunction } from 'node:net';
 import { guardLookup, reachProblem } from '../../table/reach.js';
 import type { Setting } from '../filter.js';
 
@@ -19,29 +20,31 @@ const IDLE_MS = 4000;
 /** GETs one URL of a login service. It follows no redirect, and bounds both time and size. */
 export class HttpClient {
   readonly #url: URL;
+  readonly #timeoutMs: number;
   readonly #transport: Pick<typeof http, 'request' | 'Agent'>;
   readonly #agent: http.Agent;
 
   constructor(
     url: string,
     sharedGateway: boolean,
-    private readonly timeoutMs = TIMEOUT_MS,
+    { timeoutMs = TIMEOUT_MS, resolve }: { timeoutMs?: number; resolve?: LookupFunction } = {},
   ) {
+    this.#timeoutMs = timeoutMs;
     this.#url = new URL(url);
     const problem = sharedGateway ? reachProblem(this.#url.hostname) : undefined;
     if (problem) throw new Error(problem);
     this.#transport = this.#url.protocol === 'https:' ? https : http;
     // Idle connections close by themselves, so a client that no table uses needs no closing.
-    this.#agent = new this.#transport.Agent({ keepAlive: true, timeout: IDLE_MS, ...(sharedGateway && { lookup: guardLookup() }) });
+    this.#agent = new this.#transport.Agent({ keepAlive: true, timeout: IDLE_MS, lookup: sharedGateway ? guardLookup(resolve) : resolve });
   }
 
   async get(headers: http.OutgoingHttpHeaders): Promise<Fetched> {
     const deadline = new AbortController();
-    const timer = setTimeout(() => deadline.abort(), this.timeoutMs);
+    const timer = setTimeout(() => deadline.abort(), this.#timeoutMs);
     try {
       return await read(await this.#send(headers, deadline.signal));
     } catch (error) {
-      throw deadline.signal.aborted ? new Error(`${this.#url.host} gave no answer within ${this.timeoutMs} ms`) : error;
+      throw deadline.signal.aborted ? new Error(`${this.#url.host} gave no answer within ${this.#timeoutMs} ms`) : error;
     } finally {
       clearTimeout(timer);
     }

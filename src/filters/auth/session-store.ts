@@ -1,4 +1,4 @@
-import { isIP } from 'node:net';
+import { isIP, type LookupFunction } from 'node:net';
 import type { Redis } from 'ioredis';
 import { guardLookup, reachProblem } from '../../table/reach.js';
 import { SecretProblem } from './secret.js';
@@ -32,9 +32,9 @@ export function parseSessionUrl(text: string): SessionAddress {
 }
 
 /** ioredis takes no `lookup`, so it is handed the very address that was checked. */
-function checkedAddress(host: string): Promise<string> {
+export function checkedAddress(host: string, lookup?: LookupFunction): Promise<string> {
   return new Promise((resolve, reject) => {
-    guardLookup()(host, {}, (error, address) => (error ? reject(error) : resolve(address as string)));
+    guardLookup(lookup)(host, {}, (error, address) => (error ? reject(error) : resolve(address as string)));
   });
 }
 
