@@ -48,12 +48,17 @@ export function toAnswer(reply: unknown): Answer {
   return { status: reply.status, headers, body };
 }
 
+interface ProblemExtras {
+  readonly cause?: Failure['cause'];
+  readonly headers?: Reply['headers'];
+}
+
 /** An RFC 9457 problem. `detail` goes to the client, so it names no secret and no inner address. */
-export function problem(status: number, detail: string, requestId: string, headers?: Reply['headers']): Reply {
+export function problem(status: number, detail: string, requestId: string, { cause, headers }: ProblemExtras = {}): Reply {
   return {
     status,
     headers: { 'Content-Type': 'application/problem+json', ...headers },
-    body: JSON.stringify({ title: STATUS_CODES[status], status, detail, requestId }),
+    body: JSON.stringify({ title: STATUS_CODES[status], status, detail, cause, requestId }),
   };
 }
 

@@ -34,38 +34,52 @@ function having(filters: readonly NamedHooks[], phase: Phase): readonly NamedHoo
   return found.length === 0 ? NONE : found;
 }
 
+interface Plan extends Readonly<Record<Exclude<Phase, 'key'>, readonly NamedHooks[]>> {
+  readonly isIdentityHeader: ((name: string) => boolean) | undefined;
+}
+
+function planOf(filters: readonly NamedHooks[]): Plan {
+  const names = filters.flatMap(({ hooks }) => hooks.identityHeaders?.map(headerKey) ?? []);
+  return {
+    preflight: having(filters, 'preflight'),
+    authenticate: having(filters, 'authenticate'),
+    request: having(filters, 'request'),
+    forward: having(filters, 'forward'),
+    response: having(filters, 'response'),
+    error: having(filters, 'error'),
+    finish: having(filters, 'finish'),
+    isIdentityHeader: names.length === 0 ? undefined : (name) => names.includes(headerKey(name)),
+  };
+}
+
 /** A Route's filters, phase by phase. No method throws. */
 export class Chain {
-  /** Whether `authenticate` has anything to do. */
-  readonly authenticates: boolean;
-  /** Whether `response` has anything to do. */
-  readonly editsResponses: boolean;
-  readonly #hooks: Readonly<Record<Exclude<Phase, 'key'>, readonly NamedHooks[]>>;
-  readonly #isIdentityHeader: ((name: string) => boolean) | undefined;
+  #planned: Plan | undefined = undefined;
 
   /**
    * @param keySource The filter that gives `plugin:NAME` its value on this Route.
    * @param broken Why the Route cannot work. Its login and request phases then refuse everything.
    */
   constructor(
-    filters: readonly NamedHooks[],
+    private readonly filters: readonly NamedHooks[],
     private readonly keySource: (plugin: string) => NamedHooks | undefined,
     private readonly logger: Logger,
     readonly broken?: string,
-  ) {
-    this.#hooks = {
-      preflight: having(filters, 'preflight'),
-      authenticate: having(filters, 'authenticate'),
-      request: having(filters, 'request'),
-      forward: having(filters, 'forward'),
-      response: having(filters, 'response'),
-      error: having(filters, 'error'),
-      finish: having(filters, 'finish'),
-    };
-    this.authenticates = this.#hooks.authenticate.length > 0;
-    this.editsResponses = this.#hooks.response.length > 0;
-    const names = filters.flatMap(({ hooks }) => hooks.identityHeaders?.map(headerKey) ?? []);
-    this.#isIdentityHeader = names.length === 0 ? undefined : (name) => names.includes(headerKey(name));
+  ) {}
+
+  /** Made by the first request, so that a large table swaps in quickly. */
+  get #plan(): Plan {
+    return (this.#planned ??= planOf(this.filters));
+  }
+
+  /** Whether `authenticate` has anything to do. */
+  get authenticates(): boolean {
+    return this.#plan.authenticate.length > 0;
+  }
+
+  /** Whether `response` has anything to do. */
+  get editsResponses(): boolean {
+    return this.#plan.response.length > 0;
   }
 
   preflight(context: RequestContext): Step {
@@ -122,7 +136,7 @@ export class Chain {
 
   /** Runs every hook, and waits for none. */
   finish(context: RequestContext, outcome: Outcome): void {
-    for (const filter of this.#hooks.finish) {
+    for (const filter of this.#plan.finish) {
       try {
         const result = filter.hooks.finish?.(context, outcome);
         if (isThenable(result)) result.then(undefined, (error: unknown) => this.#log(filter, 'finish', context, error));
@@ -134,15 +148,16 @@ export class Chain {
 
   #enter(context: RequestContext): Stop | undefined {
     if (this.broken !== undefined) return internalError(context, 'BrokenRoute', 'The route is not configured correctly.');
-    if (this.#isIdentityHeader && !context.isScrubbed) {
+    const { isIdentityHeader } = this.#plan;
+    if (isIdentityHeader && !context.isScrubbed) {
       context.isScrubbed = true;
-      context.upstream.headers.removeWhere(this.#isIdentityHeader);
+      context.upstream.headers.removeWhere(isIdentityHeader);
     }
     return undefined;
   }
 
   #run<T>(phase: Exclude<Phase, 'key' | 'finish'>, call: Call<T>, context: RequestContext, argument: T, from: number): Step {
-    const filters = this.#hooks[phase];
+    const filters = this.#plan[phase];
     for (let index = from; index < filters.length; index++) {
       const filter = filters[index] as NamedHooks;
       let stop: Stop | undefined;
@@ -197,7 +212,7 @@ function stopped(filter: NamedHooks, phase: Phase, context: RequestContext, stop
 }
 
 function internalError(context: RequestContext, cause: Failure['cause'], message: string, error?: unknown): Stop {
-  return { answer: toAnswer(problem(500, message, context.requestId)), failure: { cause, status: 500, message, error } };
+  return { answer: toAnswer(problem(500, message, context.requestId, { cause })), failure: { cause, status: 500, message, error } };
 }
 
 function recordKey(context: RequestContext, plugin: string, key: unknown): void {

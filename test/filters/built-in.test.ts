@@ -27,14 +27,14 @@ beforeAll(async () => {
     under('old', [{ redirect: { status: 308, stripPrefix: '/old' } }]),
     under('secure', [{ redirect: { scheme: 'https' } }]),
     under('moved', [{ redirect: { host: 'new.example.com:8443', path: '/home' } }]),
-    under('fixed', [{ respond: { status: 418, headers: { 'X-Tea': 'thé' }, body: 'théière' } }, { responseHeaders: { set: { 'X-Seen': 'yes' } } }]),
+    under('fixed', [{ respond: { status: 418, headers: { 'X-Tea': 'thé' }, body: 'théière' } }, { responseHeaders: { set: { 'X-Seen': 'seen' } } }]),
     under('cors', [
       { cors: { origins: [APP, 'https://*.example.org'], methods: ['GET', 'PUT'], headers: ['X-Token'], exposeHeaders: ['Retry-After'], credentials: true, maxAge: '10m' } },
       { require: { anyOf: [{ headers: [{ name: 'X-Token' }] }] } },
     ]),
     policy('cors', { rules: [{ name: 'none', when: [{ path: '/cors/full' }], limits: [{ requests: 0, window: '1m' }] }] }),
     under('open', [{ cors: { origins: ['*'], methods: ['*'], headers: ['*'] } }]),
-    under('guarded', [{ require: { anyOf: [{ path: '/guarded/public/**' }, { path: '/guarded/*.css' }], status: 403, body: 'no' } }]),
+    under('guarded', [{ require: { anyOf: [{ path: '/guarded/public/**' }, { path: '/guarded/*.css' }], status: 403, body: 'refused' } }]),
     under('mirrored', [{ mirror: { backend: { url: `${copies.url}/never` }, percent: 0 } }, { mirror: { backend: { url: `${copies.url}/always` } } }]),
   ]);
   sluice = await startSluice(`${manifests}---\n${readFileSync(join(root, 'examples/filters/api-keys.yaml'), 'utf8')}`, ['--upstream', backend.url]);
@@ -88,7 +88,7 @@ test.each([
 
 test('respond answers by itself, through the response filters', async () => {
   const { status, text, headers } = await ask('/fixed');
-  expect([status, text, utf8(headers['x-tea']), headers['x-seen']]).toEqual([418, 'théière', 'thé', 'yes']);
+  expect([status, text, utf8(headers['x-tea']), headers['x-seen']]).toEqual([418, 'théière', 'thé', 'seen']);
   expect(headers['content-type']).toBe('text/plain; charset=utf-8');
   expect(backend.requests.map(({ url }) => url)).not.toContain('/fixed');
 });
@@ -153,7 +153,7 @@ test.each([
   ['/guarded/admin%2F.css', 403],
   ['/guarded/public%2Fa', 403],
 ])('require holds on every reading: %s gets %d', async (path, status) => {
-  expect(await ask(path)).toMatchObject(status === 200 ? { status } : { status, text: 'no' });
+  expect(await ask(path)).toMatchObject(status === 200 ? { status } : { status, text: 'refused' });
 });
 
 test('mirror copies its share of requests', async () => {

@@ -88,7 +88,7 @@ beforeAll(async () => {
     under('trace', [plugin('trace')]),
     under('down', [plugin('trace')], { backends: [{ url: `http://127.0.0.1:${await freePort()}` }], retries: { sameServer: 1 } }),
     under('login', [plugin('login', { header: 'X-Own' })]),
-    under('faulty', [plugin('faulty'), plugin('error-body'), { responseHeaders: { set: { 'X-Seen': 'yes' } } }]),
+    under('faulty', [plugin('faulty'), plugin('error-body'), { responseHeaders: { set: { 'X-Seen': 'seen' } } }]),
     ...['cut', 'syntax', 'picky', 'absent', 'helper'].map((name) => under(name, [plugin(name)])),
     policy('keys', {
       rules: [
@@ -150,7 +150,7 @@ describe('faults', () => {
   test.each(['authenticate', 'key', 'request', 'forward', 'response'])('a %s hook that fails fails its request alone', async (hook) => {
     for (const how of ['throw', 'reject']) {
       const { status, headers, text } = await ask(`/faulty?${how}=${hook}`);
-      expect([status, headers['x-seen'], JSON.parse(text).error.code]).toEqual([500, 'yes', 'FilterError']);
+      expect([status, headers['x-seen'], JSON.parse(text).error.code]).toEqual([500, 'seen', 'FilterError']);
     }
     expect((await ask('/faulty')).status).toBe(200);
     await eventually(() => expect(sluice.stderr()).toContain(`inner detail of ${hook}`));

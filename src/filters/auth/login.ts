@@ -33,12 +33,12 @@ export function logIn(context: Context, found: Identity): void {
 }
 
 export function unauthenticated({ requestId }: Context, message: string, headers?: Reply['headers']): Refusal {
-  return new Refusal('Unauthenticated', message, problem(401, message, requestId, headers));
+  return new Refusal('Unauthenticated', message, problem(401, message, requestId, { cause: 'Unauthenticated', headers }));
 }
 
 /** Not a 401, which would make clients throw away a good credential. */
 export function unavailable({ requestId, route }: Context, logger: Logger, filter: string, error: unknown): Refusal {
   logger.error({ route, requestId, filter, error: errorMessage(error) }, 'a login could not be checked');
   const message = 'The login could not be checked.';
-  return new Refusal('AuthUnavailable', message, problem(503, message, requestId));
+  return new Refusal('AuthUnavailable', message, problem(503, message, requestId, { cause: 'AuthUnavailable' }));
 }

@@ -67,7 +67,7 @@ export function cors(config: FilterConfig<'cors'>): FilterHooks {
       const asked = listOf(facts.header('access-control-request-headers'));
       const vary = { Vary: 'Origin, Access-Control-Request-Method, Access-Control-Request-Headers' };
       const reason = whyNot(origin, method, asked);
-      if (reason) return problem(403, reason, requestId, vary);
+      if (reason) return problem(403, reason, requestId, { headers: vary });
       // What was asked is echoed, because browsers do not honour * together with credentials.
       const headers = {
         ...grants(origin),

@@ -6,12 +6,13 @@ import type { FilterHooks } from '../filter.js';
 const MESSAGE = 'The request does not meet the requirements of this route.';
 
 export function requirement({ anyOf, status, body }: FilterConfig<'require'>): FilterHooks {
+  const cause = status === 401 ? 'Unauthenticated' : 'Denied';
   return {
     request({ facts, requestId }) {
       // The backend may take the path for any of its readings.
       if (facts.target.readings.every((path) => matchAny(anyOf, facts, path, facts.client))) return undefined;
-      const reply = body === undefined ? problem(status, MESSAGE, requestId) : { status, body };
-      return new Refusal(status === 401 ? 'Unauthenticated' : 'Denied', MESSAGE, reply);
+      const reply = body === undefined ? problem(status, MESSAGE, requestId, { cause }) : { status, body };
+      return new Refusal(cause, MESSAGE, reply);
     },
   };
 }
