@@ -1,0 +1,137 @@
+/** The wiring that `sluice proxy` and `sluice sidecar` share. */
+import { pino } from 'pino';
+import { loadPlugins } from '../filters/loader.js';
+import type { Exceeded } from '../limiter/decision.js';
+import { createLimiter, type Limiter } from '../limiter/limiter.js';
+import { openStore } from '../limiter/stores/open.js';
+import { serveRoutes } from '../proxy/admin.js';
+import type { Listener } from '../proxy/listener.js';
+import { Proxy } from '../proxy/proxy.js';
+import { createHealthServer, type HealthOptions } from '../telemetry/health.js';
+import { listen, type ListenAddress } from '../telemetry/listen.js';
+import { errorMessage, type Logger } from '../telemetry/logger.js';
+import { Metrics } from '../telemetry/metrics.js';
+
+const DEFAULT_STORE_TIMEOUT_MS = 100;
+/** Within the 30 s that Kubernetes gives by default. */
+const DEFAULT_GRACE_MS = 25_000;
+/** Past this, lines that standard output has not taken are dropped: a slow reader must not stop requests. */
+const ACCESS_LOG_BACKLOG_BYTES = 8 * 1024 * 1024;
+
+export interface StoreSettings {
+  readonly url: string;
+  readonly hashKey?: string | undefined;
+}
+
+export interface RuntimeOptions {
+  readonly admin: ListenAddress;
+  readonly listeners: readonly Listener[];
+  /** Without it, call `setStore` before the first table. */
+  readonly store?: StoreSettings;
+  readonly storeTimeoutMs?: number | undefined;
+  /** A folder of plug-in modules. */
+  readonly plugins?: string | undefined;
+  readonly accessLog: boolean;
+  readonly logger: Logger;
+  readonly metrics?: Metrics;
+  readonly onExceeded?: (exceeded: Exceeded) => void;
+  /** A further reason not to be ready. */
+  readonly notReady?: HealthOptions['notReady'];
+  /** Further paths of the admin port. */
+  readonly extra?: HealthOptions['extra'];
+  /** Runs before any port opens, so that a table set here is there for the first request. */
+  readonly prepare?: (proxy: Proxy) => void;
+}
+
+export interface Runtime {
+  readonly proxy: Proxy;
+  readonly metrics: Metrics;
+  readonly logger: Logger;
+  readonly ports: { readonly admin: number; readonly listeners: readonly number[] };
+  /** Throws for a bad URL, and does nothing if the settings are those in use. */
+  setStore(settings: StoreSettings): Promise<void>;
+  /** They take effect with the next table. */
+  setPlugins(folder: string): Promise<void>;
+  close(graceMs?: number): Promise<void>;
+}
+
+/** Opens the listeners and the admin port. It is ready once it has a table and has tried the store. */
+export async function startRuntime(options: RuntimeOptions): Promise<Runtime> {
+  const { logger, storeTimeoutMs = DEFAULT_STORE_TIMEOUT_MS, onExceeded, metrics = new Metrics() } = options;
+  metrics.includeProcess();
+  const accessLog = options.accessLog ? pino.destination({ dest: 1, sync: false, maxLength: ACCESS_LOG_BACKLOG_BYTES }) : undefined;
+  accessLog?.on('error', () => undefined);
+  const proxy = new Proxy({ metrics, logger, accessLog });
+  let current: { readonly settings: StoreSettings; readonly limiter: Limiter } | undefined;
+  let storeTried = false;
+  let closing = false;
+
+  async function setStore(settings: StoreSettings): Promise<void> {
+    const previous = current;
+    const { url, hashKey } = settings;
+    if (previous?.settings.url === url && previous.settings.hashKey === hashKey) return;
+    const store = await openStore(url, { timeoutMs: storeTimeoutMs, logger });
+    const limiter = createLimiter({ store, hashKey, storeTimeoutMs, metrics, logger, onExceeded });
+    const tried = limiter.ready.then(() => (storeTried = true));
+    // The old store goes on counting until the new one can.
+    if (previous) await tried;
+    current = { settings, limiter };
+    proxy.setLimiter(limiter);
+    await previous?.limiter.close();
+  }
+
+  async function setPlugins(folder: string | undefined): Promise<void> {
+    proxy.setPlugins(await loadPlugins(folder));
+  }
+
+  function notReady(): string | undefined {
+    if (closing) return 'shutting down';
+    if (!proxy.hasTable) return 'waiting for a table';
+    return storeTried ? options.notReady?.() : 'waiting for the first attempt to reach the store';
+  }
+
+  // Plug-ins may leave promises behind, and one of those must not end every request.
+  process.on('unhandledRejection', (error) => logger.error({ error: errorMessage(error) }, 'a promise was rejected with nobody waiting'));
+  if (options.store) await setStore(options.store);
+  await setPlugins(options.plugins);
+  options.prepare?.(proxy);
+  const listeners: number[] = [];
+  for (const listener of options.listeners) listeners.push(await proxy.listen(listener));
+  const admin = createHealthServer({
+    metrics,
+    notReady,
+    extra: (path, request, response) =>
+      serveRoutes(() => proxy.routes(), path, request, response) || (options.extra?.(path, request, response) ?? false),
+  });
+
+  return {
+    proxy,
+    metrics,
+    logger,
+    ports: { admin: await listen(admin, options.admin), listeners },
+    setStore,
+    setPlugins,
+    async close(graceMs = DEFAULT_GRACE_MS) {
+      closing = true;
+      await proxy.close(graceMs);
+      await current?.limiter.close();
+      admin.close();
+      admin.closeAllConnections();
+      // Whatever a plug-in has left open must not keep the process alive.
+      setTimeout(() => process.exit(), 1000).unref();
+    },
+  };
+}
+
+/** Resolves at the first SIGTERM or SIGINT. A second one ends the process at once. */
+export function shutdownSignal(): Promise<void> {
+  return new Promise((resolve) => {
+    let signalled = false;
+    const onSignal = (): void => {
+      if (signalled) process.exit(1);
+      signalled = true;
+      resolve();
+    };
+    process.on('SIGTERM', onSignal).on('SIGINT', onSignal);
+  });
+}

@@ -1,0 +1,20 @@
+/** The limits on what a client may send or make the proxy hold. */
+
+export const MAX_HEADER_BYTES = 64 * 1024;
+
+/** The most of a request's body that is kept for a retry or a mirror. */
+export const MAX_KEPT_BODY_BYTES = 1024 * 1024;
+
+/** Requests that one connection may send ahead of its answers. */
+export const MAX_PIPELINED = 1000;
+
+export interface ClientTimeouts {
+  /** For sending a request's headers. */
+  readonly headersMs: number;
+  /** For a client that neither sends what is due nor reads what was sent, and for an idle connection. */
+  readonly stallMs: number;
+  /** How long the rest of an upload is read and dropped after its answer, so that the client gets to read that. */
+  readonly lingerMs: number;
+}
+
+export const CLIENT_TIMEOUTS: ClientTimeouts = { headersMs: 60_000, stallMs: 300_000, lingerMs: 30_000 };

@@ -1,0 +1,103 @@
+/** Helpers for headers as flat lists, in which names and Latin-1 values alternate. */
+
+export const REQUEST_ID = 'X-Request-Id';
+
+export type HeaderRole = 'connection' | 'upgrade' | 'encoding' | 'hop' | 'length' | 'host' | 'expect' | 'id' | 'forwarded';
+
+const ROLES = new Map<string, HeaderRole>([
+  ['connection', 'connection'],
+  ['upgrade', 'upgrade'],
+  ['transfer-encoding', 'encoding'],
+  ['keep-alive', 'hop'],
+  ['proxy-connection', 'hop'],
+  ['http2-settings', 'hop'],
+  ['te', 'hop'],
+  ['trailer', 'hop'],
+  ['content-length', 'length'],
+  ['host', 'host'],
+  ['expect', 'expect'],
+  ['x-request-id', 'id'],
+  ['forwarded', 'forwarded'],
+  ...['for', 'host', 'proto', 'port', 'prefix'].map((name): [string, HeaderRole] => [`x-forwarded-${name}`, 'forwarded']),
+]);
+
+/** Length and first letter rule out most names without lowering their case. */
+const shapeOf = (name: string): number => ((name.length & 31) << 5) | (name.charCodeAt(0) & 31);
+const SHAPES = new Uint8Array(1024);
+for (const name of ROLES.keys()) SHAPES[shapeOf(name)] = 1;
+
+/** What the proxy itself has to do with a header; undefined for one that just passes. */
+export function roleOf(name: string): HeaderRole | undefined {
+  return SHAPES[shapeOf(name)] === 1 ? ROLES.get(name.toLowerCase()) : undefined;
+}
+
+export function headerValue(headers: readonly string[], lowerCaseName: string): string | undefined {
+  let joined: string | undefined;
+  for (let at = 0; at < headers.length; at += 2) {
+    const name = headers[at] as string;
+    if (name.length !== lowerCaseName.length || name.toLowerCase() !== lowerCaseName) continue;
+    joined = joined === undefined ? headers[at + 1] : `${joined}, ${headers[at + 1]}`;
+  }
+  return joined;
+}
+
+export function without(headers: readonly string[], isUnwanted: (lowerCaseName: string) => boolean): string[] {
+  return headers.filter((_, at) => !isUnwanted((headers[at - (at % 2)] as string).toLowerCase()));
+}
+
+export function tokensOf(list: string): string[] {
+  return list.split(',').map((token) => token.trim().toLowerCase());
+}
+
+/** Drops what `Connection` names. It cannot name away the message's length or host. */
+export function withoutNamed(headers: string[], connection: string | undefined): string[] {
+  if (connection === undefined || connection === 'keep-alive' || connection === 'close') return headers;
+  const named = new Set(tokensOf(connection));
+  return without(headers, (name) => named.has(name) && name !== 'content-length' && name !== 'host');
+}
+
+/** The head of a backend's response, without what belongs to that one connection. */
+export interface ResponseHead {
+  readonly status: number;
+  readonly statusText: string;
+  /** Without `Content-Length`. */
+  readonly headers: string[];
+  readonly length: string | undefined;
+}
+
+export function readResponseHead(status: number, statusText: string, raw: readonly (Buffer | string)[]): ResponseHead {
+  const headers: string[] = [];
+  let connection: string | undefined;
+  let length: string | undefined;
+  for (let at = 0; at < raw.length; at += 2) {
+    const name = latin1(raw[at]);
+    const role = roleOf(name);
+    if (role === 'hop' || role === 'encoding' || role === 'upgrade' || role === 'id') continue;
+    const value = latin1(raw[at + 1]);
+    if (role === 'connection') connection = connection === undefined ? value : `${connection},${value}`;
+    else if (role === 'length') length = value;
+    else headers.push(name, value);
+  }
+  return { status, statusText, headers: withoutNamed(headers, connection), length };
+}
+
+export function latin1(bytes: Buffer | string | undefined = ''): string {
+  return typeof bytes === 'string' ? bytes : bytes.toString('latin1');
+}
+
+const SINGLE_LIMIT = /^x-ratelimit-(limit|remaining|reset)$/;
+
+/**
+ * Adds the limiter's headers to a response's. The standard fields are lists and so combine with a backend's own, but
+ * there can be only one `X-RateLimit-*` set: the one with less remaining.
+ */
+export function withLimitHeaders(headers: string[], limits: readonly string[]): string[] {
+  const theirs = headerValue(headers, 'x-ratelimit-remaining');
+  const ours = theirs === undefined ? undefined : headerValue(limits, 'x-ratelimit-remaining');
+  if (ours === undefined) {
+    for (const item of limits) headers.push(item);
+    return headers;
+  }
+  const isSingle = (name: string): boolean => SINGLE_LIMIT.test(name);
+  return Number(theirs) < Number(ours) ? [...headers, ...without(limits, isSingle)] : [...without(headers, isSingle), ...limits];
+}

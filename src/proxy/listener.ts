@@ -1,0 +1,135 @@
+import { randomUUID } from 'node:crypto';
+import { createServer, IncomingMessage, ServerResponse, STATUS_CODES, type Server, type ServerOptions } from 'node:http';
+import type { Socket } from 'node:net';
+import type { ListenAddress } from '../telemetry/listen.js';
+import { MAX_HEADER_BYTES } from './bounds.js';
+import { Exchange } from './exchange.js';
+import { headerValue } from './headers.js';
+import { Peer } from './peer.js';
+import { HEADERS_TOO_LARGE, mayTunnel } from './request-head.js';
+import { problemAnswer } from './responder.js';
+import type { Services } from './services.js';
+import type { TlsFiles } from './tls.js';
+import type { Balancer } from './upstream/balancer.js';
+
+export interface Listener extends ListenAddress {
+  /** The URL that gets what no Route takes, and Routes without backends. Without one, the former get 404. */
+  readonly application?: string | undefined;
+  /** The files are read again when they change. */
+  readonly tls?: TlsFiles | undefined;
+}
+
+const CLOSE_AFTER_REFUSAL_MS = 2000;
+
+class ProxiedMessage extends IncomingMessage {
+  declare private asksToUpgrade: boolean | null;
+
+  /** Node takes a connection out of HTTP if this is true, and before 24.9 offers no other way to decline. */
+  get upgrade(): boolean {
+    return this.asksToUpgrade === true && (this.method === 'CONNECT' || mayTunnel(this));
+  }
+
+  set upgrade(value: boolean | null) {
+    this.asksToUpgrade = value;
+  }
+}
+
+// Node would build this object for every request, only to look for `Expect`, which the proxy handles itself.
+Object.defineProperty(ProxiedMessage.prototype, 'headers', { value: Object.freeze({}) });
+
+/** The server of one listener: it turns Node's events into Exchanges. */
+export class Frontend {
+  /** Connections that have left HTTP, which Node's server no longer tracks. */
+  readonly upgraded = new Set<Socket>();
+  private readonly peers = new WeakMap<Socket, Peer>();
+
+  private constructor(
+    readonly server: Server,
+    private readonly scheme: 'http' | 'https',
+    readonly application: Balancer | undefined,
+    private readonly services: Services,
+  ) {
+    // Node would silently drop the headers past this count; their size is limit enough.
+    server.maxHeadersCount = 0;
+    server.on('request', (request, response) => this.accept(request, response, undefined));
+    server.on('upgrade', (request, socket, head) => this.acceptUpgrade(request, socket as Socket, head));
+    server.on('connect', (request, socket, head) => this.acceptUpgrade(request, socket as Socket, head));
+    server.on('clientError', (error, socket) => this.refuseMalformed(error, socket as Socket));
+    server.timeout = services.clientTimeouts.stallMs;
+    server.on('timeout', (socket: Socket) => this.closeIfStalled(socket));
+  }
+
+  static async create({ tls }: Listener, application: Balancer | undefined, services: Services): Promise<Frontend> {
+    const { headersMs } = services.clientTimeouts;
+    const options: ServerOptions = {
+      IncomingMessage: ProxiedMessage,
+      maxHeaderSize: MAX_HEADER_BYTES,
+      requireHostHeader: false,
+      headersTimeout: headersMs,
+      connectionsCheckingInterval: Math.min(1000, headersMs / 4),
+      // This would cut off a long upload that is making progress.
+      requestTimeout: 0,
+      // The stall time-out closes idle connections too, and needs no new timer for each request.
+      keepAliveTimeout: 0,
+    };
+    if (!tls) return new Frontend(createServer(options), 'http', application, services);
+    const { createTlsServer } = await import('./tls.js');
+    return new Frontend(await createTlsServer(options, tls, services.logger), 'https', application, services);
+  }
+
+  private accept(request: IncomingMessage, response: ServerResponse, upgrade: string | undefined): void {
+    const { socket } = request;
+    let peer = this.peers.get(socket);
+    if (!peer) this.peers.set(socket, (peer = new Peer(socket, this.scheme, this.application, this.services.clientTimeouts.lingerMs)));
+    peer.add(new Exchange(this.services, peer, request, response, upgrade));
+  }
+
+  /** Gives the bare socket a response of the usual kind, so that every answer but a 101 takes the usual way. */
+  private acceptUpgrade(request: IncomingMessage, socket: Socket, head: Buffer): void {
+    socket.on('error', () => socket.destroy());
+    const response = new ServerResponse(request);
+    try {
+      response.assignSocket(socket);
+    } catch {
+      // It was pipelined behind a request that is still being answered.
+      return void socket.destroy();
+    }
+    this.upgraded.add(socket.once('close', () => this.upgraded.delete(socket)));
+    if (head.length > 0) socket.unshift(head);
+    response.shouldKeepAlive = false;
+    response.on('finish', () => socket.destroySoon());
+    socket.on('drain', () => response.emit('drain'));
+    socket.on('end', () => {
+      if (this.peers.get(socket)?.current?.responder.status !== 101) socket.destroy();
+    });
+    this.accept(request, response, headerValue(request.rawHeaders, 'upgrade') ?? '');
+  }
+
+  private refuseMalformed({ code = '' }: NodeJS.ErrnoException, socket: Socket): void {
+    if (socket.writableEnded) return;
+    const current = this.peers.get(socket)?.current;
+    const timedOut = code === 'ERR_HTTP_REQUEST_TIMEOUT';
+    const isMalformed = code.startsWith('HPE_') && code !== 'HPE_INVALID_EOF_STATE';
+    if (!socket.writable || !(isMalformed || timedOut) || current?.responder.status !== undefined) return void socket.destroy();
+
+    const [status, detail] = timedOut
+      ? [408, "the request's headers did not arrive in time"]
+      : code === 'HPE_HEADER_OVERFLOW'
+        ? [431, HEADERS_TOO_LARGE]
+        : [400, `the request is not valid HTTP/1.1 (${code})`];
+    const { body } = problemAnswer(status, detail, current?.requestId ?? randomUUID());
+    const head = `HTTP/1.1 ${status} ${STATUS_CODES[status]}\r\nContent-Type: application/problem+json\r\nContent-Length: ${body.length}`;
+    socket.end(`${head}\r\nConnection: close\r\n\r\n${body.toString()}`);
+    setTimeout(() => socket.destroy(), CLOSE_AFTER_REFUSAL_MS).unref();
+    if (!current) return this.services.plans.unrouted.metrics.ended(status, 0, undefined);
+    current.responder.status = status;
+    current.finish();
+  }
+
+  /** Silence is the client's fault unless it is waiting for us, which the Route's time-outs govern. */
+  private closeIfStalled(socket: Socket): void {
+    const current = this.peers.get(socket)?.current;
+    if (!current || socket.writableLength > 0 || current.body?.awaitsClient) socket.destroy();
+    else socket.setTimeout(this.services.clientTimeouts.stallMs);
+  }
+}

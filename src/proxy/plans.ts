@@ -1,0 +1,104 @@
+import { durationMs } from '../api/duration.js';
+import type { TableBackend, TableRoute } from '../table/table.js';
+import { RouteMetrics, type ProxyMetrics } from './metrics.js';
+import type { Timeouts } from './upstream/attempt.js';
+import { Balancer } from './upstream/balancer.js';
+import { Breaker } from './upstream/breaker.js';
+import { RetryPolicy } from './upstream/retries.js';
+import type { Group, Upstreams } from './upstream/upstreams.js';
+
+/** In a larger table, a Route is prepared, and gets its time series, with its first request. */
+const MOST_ROUTES_PREPARED_AT_ONCE = 200;
+
+/** What is worked out once for a Route, or for the requests that no Route takes. */
+export interface Plan {
+  readonly route: TableRoute | undefined;
+  readonly id: string;
+  /** Undefined: the listener's application. */
+  readonly balancer: Balancer | undefined;
+  readonly mirrors: ReadonlyMap<TableBackend, Balancer> | undefined;
+  readonly timeouts: Timeouts;
+  readonly retries: RetryPolicy;
+  readonly breaker: Breaker | undefined;
+  readonly metrics: RouteMetrics;
+}
+
+function timeoutsOf({ connect = '5s', response = '5m', idle = '5m' }: TableRoute['timeouts'] = {}): Timeouts {
+  return { connectMs: durationMs(connect), responseMs: durationMs(response), idleMs: durationMs(idle) };
+}
+
+const DEFAULT_TIMEOUTS = timeoutsOf();
+const DEFAULT_RETRIES = new RetryPolicy(undefined);
+
+/** The plans of the current table. A breaker and the metrics follow a Route's id through edits. */
+export class Plans {
+  readonly unrouted: Plan;
+  private byId = new Map<string, Plan>();
+  private guarded = false;
+
+  constructor(
+    private readonly upstreams: Upstreams,
+    private readonly metrics: ProxyMetrics,
+  ) {
+    this.unrouted = this.prepare(undefined, undefined);
+    this.unrouted.metrics.startAtZero();
+  }
+
+  of(route: TableRoute): Plan {
+    let plan = this.byId.get(route.id);
+    if (!plan) this.byId.set(route.id, (plan = this.prepare(route, undefined)));
+    return plan;
+  }
+
+  /** For a Route that has been prepared. */
+  find(id: string): Plan | undefined {
+    return this.byId.get(id);
+  }
+
+  setRoutes(routes: readonly TableRoute[], guarded: boolean): void {
+    const isSmall = routes.length <= MOST_ROUTES_PREPARED_AT_ONCE;
+    const guardChanged = guarded !== this.guarded;
+    this.guarded = guarded;
+    const next = new Map<string, Plan>();
+    for (const route of routes) {
+      const old = this.byId.get(route.id);
+      if (!old && !isSmall) continue;
+      const plan = old?.route === route && !guardChanged ? old : this.prepare(route, old);
+      if (isSmall && plan !== old) plan.metrics.startAtZero();
+      next.set(route.id, plan);
+    }
+    this.byId = next;
+  }
+
+  groupsInUse(): Group[] {
+    return [...this.byId.values()]
+      .flatMap(({ balancer, mirrors }) => [...(balancer ? [balancer] : []), ...(mirrors?.values() ?? [])])
+      .flatMap(({ targets }) => targets.map(({ group }) => group));
+  }
+
+  refreshMetrics(): void {
+    this.metrics.retainRoutes((id) => this.byId.has(id));
+    this.metrics.breakerOpen.retain(() => false);
+    for (const { id, breaker } of this.byId.values()) {
+      if (breaker) this.metrics.breakerOpen.series(id).value = Number(breaker.isOpen);
+    }
+  }
+
+  private prepare(route: TableRoute | undefined, old: Plan | undefined): Plan {
+    const id = route?.id ?? '';
+    const balance = (backends: readonly TableBackend[]): Balancer =>
+      new Balancer(backends.map((backend) => this.upstreams.target(backend, this.guarded)), route?.loadBalancer);
+    const settings = route?.circuitBreaker;
+    if (settings) old?.breaker?.configure(settings);
+    return {
+      route,
+      id,
+      balancer: route?.backends.length ? balance(route.backends) : undefined,
+      mirrors: route?.mirrors && new Map(route.mirrors.map((backend) => [backend, balance([{ ...backend, weight: 1 }])])),
+      timeouts: route?.timeouts ? timeoutsOf(route.timeouts) : DEFAULT_TIMEOUTS,
+      retries: route?.retries ? new RetryPolicy(route.retries) : DEFAULT_RETRIES,
+      breaker: settings && (old?.breaker ?? new Breaker(settings)),
+      metrics: old?.metrics ?? new RouteMetrics(this.metrics, id),
+    };
+  }
+}

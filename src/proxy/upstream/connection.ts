@@ -1,0 +1,61 @@
+import { createRequire } from 'node:module';
+import type { LookupFunction, Socket } from 'node:net';
+import type * as undici from 'undici';
+import { MAX_HEADER_BYTES } from '../bounds.js';
+import { Deadline } from '../deadline.js';
+
+// undici's entry point also loads fetch, WebSocket, caches and mocks, which cost start-up time and memory.
+const require = createRequire(import.meta.url);
+const Client = require('undici/lib/dispatcher/client.js') as typeof undici.Client;
+const buildConnector = require('undici/lib/core/connect.js') as typeof undici.buildConnector;
+
+/** Below the 5 s after which many servers close an idle connection. A server's `Keep-Alive` hint overrides it. */
+const KEEP_ALIVE_MS = 4000;
+const MAX_KEEP_ALIVE_MS = 60_000;
+
+export type Connector = (options: undici.buildConnector.Options, callback: undici.buildConnector.Callback) => Socket;
+
+export function createConnector(lookup: LookupFunction | undefined): Connector {
+  // Each Route has its own connect time-out, so undici's is off.
+  return buildConnector({ timeout: 0, lookup }) as Connector;
+}
+
+/** One keep-alive connection to a backend, which reopens when needed. It carries one request at a time. */
+export class Connection {
+  readonly client: undici.Client;
+  readonly deadline = new Deadline(() => this.user?.onDeadline());
+  user: { onDeadline(): void } | undefined;
+  /** The present socket has carried an answer, so the backend may be closing it as idle. */
+  reused = false;
+  private socket: Socket | undefined;
+
+  constructor(origin: string, connector: Connector) {
+    this.client = new Client(origin, {
+      headersTimeout: 0,
+      bodyTimeout: 0,
+      keepAliveTimeout: KEEP_ALIVE_MS,
+      keepAliveMaxTimeout: MAX_KEEP_ALIVE_MS,
+      maxHeaderSize: MAX_HEADER_BYTES,
+      connect: (options, callback) => {
+        this.reused = false;
+        // The certificate must name the backend's own host, whatever `Host` the request carries.
+        this.socket = connector({ ...options, servername: undefined }, callback);
+      },
+    });
+  }
+
+  get isOpen(): boolean {
+    return this.socket !== undefined && !this.socket.destroyed;
+  }
+
+  destroy(): void {
+    this.user = undefined;
+    this.deadline.dispose();
+    // Callers are often inside one of undici's callbacks, where its queue must not change.
+    queueMicrotask(() => {
+      this.client.destroy(null, () => undefined);
+      // undici does not know of a socket that is still connecting.
+      this.socket?.destroy();
+    });
+  }
+}
