@@ -1,0 +1,150 @@
+import { afterEach, expect, test } from '@jest/globals';
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Hooks, Outcome } from '../../src/filters/plugin.js';
+import { eventually } from '../support/processes.js';
+import { backend, cleanUp, policyEntry, startProxy, url } from './harness.js';
+
+afterEach(cleanUp);
+
+const one = { limits: [{ requests: 1, window: '1h' }] };
+const HOOKS = ['authenticate', 'key', 'request', 'forward', 'response', 'error', 'finish'] as const;
+
+async function withHooks(hooks: Hooks, rules: object[] = [], route: object = {}) {
+  const app = await backend();
+  const policies = rules.length > 0 ? [policyEntry(...rules)] : [];
+  return { app, ...(await startProxy({ plugins: { p: hooks }, policies, route: { backends: [url(app.url)], filters: [{ plugin: { name: 'p' } }], ...route } })) };
+}
+
+function recording(wait: boolean) {
+  const calls: string[] = [];
+  const hooks: Hooks = Object.fromEntries(HOOKS.map((name) => [name, () => (calls.push(name), wait ? sleep(1) : undefined)]));
+  return { calls, hooks };
+}
+
+test.each([false, true])('hooks run in order (awaited: %s)', async (wait) => {
+  const { calls, hooks } = recording(wait);
+  const { answerers, idle } = await withHooks(hooks, [{ per: ['plugin:p'], ...one }]);
+  expect(await answerers(2)).toEqual(['backend', 429]);
+  await idle();
+  expect(calls.join(' ')).toBe('authenticate key request forward response finish authenticate key error response finish');
+});
+
+test('where no rule needs identity, a limited request costs no login', async () => {
+  const { calls, hooks } = recording(false);
+  const { answerers } = await withHooks({ authenticate: hooks.authenticate }, [one]);
+  expect(await answerers(3)).toEqual(['backend', 429, 429]);
+  expect(calls).toEqual(['authenticate']);
+});
+
+test('a failed login is counted as anonymous before it is answered', async () => {
+  const { answerers, app } = await withHooks(
+    {
+      authenticate(context) {
+        context.identity = { user: 'ann', roles: [], claims: {} };
+        return context.request.path === '/good' ? undefined : { status: 401 };
+      },
+    },
+    [{ per: ['user'], ...one }],
+  );
+  expect(await answerers(2, '/bad')).toEqual([401, 429]);
+  expect(await answerers(2, '/good')).toEqual(['backend', 429]);
+  expect(app.requests).toHaveLength(1);
+});
+
+test("a plug-in's key works with no Route", async () => {
+  const { answerers } = await startProxy({
+    application: (await backend()).url,
+    plugins: { p: { key: ({ request }) => request.path } },
+    policies: [policyEntry({ per: ['plugin:p'], ...one })],
+  });
+  expect([...(await answerers(2, '/a')), ...(await answerers(1, '/b'))]).toEqual(['backend', 429, 'backend']);
+});
+
+test.each(['authenticate', 'key', 'request', 'forward', 'response'])('a %s hook that throws fails only its request', async (hook) => {
+  const { send } = await withHooks(
+    {
+      [hook]: ({ request }: { request: { path: string } }) => {
+        if (request.path === '/bad') throw new Error('oops');
+      },
+      error: (_, { cause }) => ({ status: 599, body: cause }),
+    },
+    [{ per: ['plugin:p'], limits: [{ requests: 9, window: '1h' }] }],
+  );
+  expect(await send('/bad')).toMatchObject({ status: 599, body: 'FilterError' });
+  expect((await send('/good')).status).toBe(200);
+});
+
+test('a transform that throws breaks off the body', async () => {
+  const { send, accessLog, idle } = await withHooks({
+    response: (_, response) =>
+      response.transformBody(async function* () {
+        yield 'part';
+        throw new Error('oops');
+      }),
+  });
+  await expect(send()).rejects.toThrow();
+  await idle();
+  expect(accessLog).toMatchObject([{ aborted: true, cause: 'FilterError' }]);
+});
+
+test('a reworded 429 keeps Retry-After and the limits', async () => {
+  const { send } = await withHooks({ error: () => ({ status: 429, body: 'slow down' }) }, [one]);
+  await send();
+  expect(await send()).toMatchObject({
+    body: 'slow down',
+    headers: { 'retry-after': expect.stringMatching(/^\d+$/), 'x-ratelimit-remaining': '0', 'content-type': 'text/plain; charset=utf-8' },
+  });
+});
+
+test.each(['authenticate', 'request', 'forward', 'response'])('finish runs once when the client leaves during %s', async (hook) => {
+  const outcomes: Outcome[] = [];
+  let release: (() => void) | undefined;
+  const { open, idle, app } = await withHooks({
+    [hook]: () => new Promise<void>((resolve) => (release = resolve)),
+    finish: (_, outcome) => void outcomes.push(outcome),
+  });
+  const { outgoing } = open();
+  outgoing.end();
+  await eventually(() => expect(release).toBeDefined());
+  outgoing.destroy();
+  await idle();
+  release?.();
+  await sleep(50);
+  expect(outcomes).toEqual([{ status: undefined, aborted: true, failure: undefined }]);
+  expect(app.requests).toHaveLength(hook === 'response' ? 1 : 0);
+});
+
+test('a queued request is held, and never sent if its client leaves', async () => {
+  const limits = [{ requests: 1, window: '1m', algorithm: 'TokenBucket', maxDelay: '5m' }];
+  const { open, send, proxy, idle, app } = await withHooks({}, [{ limits }]);
+  await send();
+  await idle();
+  const { outgoing } = open();
+  outgoing.end();
+  await eventually(() => expect(proxy.inFlight).toBe(1));
+  outgoing.destroy();
+  await idle();
+  expect(app.requests).toHaveLength(1);
+});
+
+test("late charges read the backend's own header, whatever filters do to it", async () => {
+  const rule = { cost: 0, responseCost: { header: 'X-Used' }, limits: [{ requests: 10, window: '1h' }] };
+  const { send } = await withHooks({ response: (_, { headers }) => headers.remove('x-used') }, [rule]);
+  expect((await send('/?header=X-Used:4')).headers['x-used']).toBeUndefined();
+  expect((await send()).headers['x-ratelimit-remaining']).toBe('6');
+});
+
+test('a broken Route answers 500 and does not fall through', async () => {
+  const app = await backend();
+  const { send, metric } = await startProxy({ application: app.url, route: { broken: 'Secret "keys" not found' } });
+  const { status, body } = await send();
+  expect([status, body.includes('keys'), app.requests.length]).toEqual([500, false, 0]);
+  expect(await metric('sluice_table_broken_routes')).toBe(1);
+});
+
+test('rejections are logged, but a flood of them is not', async () => {
+  const { raw, logs } = await startProxy({ policies: [policyEntry({ action: 'Deny' })] });
+  await raw(`${'GET / HTTP/1.1\r\nHost: a\r\n\r\n'.repeat(500)}GET / HTTP/1.0\r\n\r\n`);
+  expect(logs[0]).toMatchObject({ message: 'request rejected', policy: 'default/limits', rule: 'r0', client: 'clientIP=127.0.0.1' });
+  expect(logs.length).toBeLessThan(250);
+});
