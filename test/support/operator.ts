@@ -14,7 +14,7 @@ const kubeconfigs = new WeakMap<ApiServer, Promise<string>>();
 /** Applies the chart's own RBAC, so that tests fail if the operator needs more than it is given. */
 async function installAccount(api: ApiServer): Promise<string> {
   const args = ['template', 'sluice', join(root, 'charts/sluice'), '-n', SYSTEM, '--kube-version=1.34.0', '-s', 'templates/rbac.yaml'];
-  const rendered = execFileSync(program('helm'), [...args, '--set-string', 'plugins.example\\.mjs=export {}'], { encoding: 'utf8' });
+  const rendered = execFileSync(program('helm'), args, { encoding: 'utf8' });
   await api.namespace(SYSTEM);
   for (const document of parseAllDocuments(rendered)) await api.apply(document.toJS());
   return api.kubeconfigFor(await api.token(SYSTEM, 'sluice-operator'));

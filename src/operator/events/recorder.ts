@@ -5,7 +5,7 @@ import { errorMessage } from '../../telemetry/logger.js';
 import type { Context } from '../context.js';
 import { counted } from '../metrics.js';
 import { WorkQueue } from '../work-queue.js';
-import { fitText } from './tally.js';
+import { fitText } from '../text.js';
 
 export interface Warning {
   readonly regarding: ObjectReference;

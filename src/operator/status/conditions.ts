@@ -1,5 +1,5 @@
 import type { Condition, Status } from '../../api/status.js';
-import { fitText } from '../events/tally.js';
+import { fitText } from '../text.js';
 import type { Spread } from './spread.js';
 
 export interface Cause {
