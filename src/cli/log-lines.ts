@@ -1,0 +1,69 @@
+import { createReadStream } from 'node:fs';
+import { pipeline, Readable } from 'node:stream';
+import { createGunzip } from 'node:zlib';
+import { describeFileError } from '../manifests/files.js';
+import { utf16Encoding } from '../manifests/text.js';
+import { InputError } from './errors.js';
+
+/** Twice the largest request head. The rest of a longer line is dropped, so that no file can fill the memory. */
+const MAX_LINE = 128 * 1024;
+const BOM = '\xef\xbb\xbf';
+
+type Chunks = AsyncIterable<Buffer>;
+
+/** The first bytes of a stream, and the whole stream again. */
+async function peek(chunks: Chunks): Promise<[Buffer, Chunks]> {
+  const iterator = chunks[Symbol.asyncIterator]();
+  let head = Buffer.alloc(0);
+  while (head.length < 2) {
+    const next = await iterator.next();
+    if (next.done) break;
+    head = Buffer.concat([head, next.value]);
+  }
+  async function* whole(): Chunks {
+    yield head;
+    yield* { [Symbol.asyncIterator]: () => iterator };
+  }
+  return [head, whole()];
+}
+
+async function unzipped(chunks: Chunks): Promise<Chunks> {
+  const [head, whole] = await peek(chunks);
+  if (head[0] !== 0x1f || head[1] !== 0x8b) return whole;
+  // An error reaches the reader through the last stream.
+  return pipeline(Readable.from(whole), createGunzip({ chunkSize: 64 * 1024 }), () => undefined);
+}
+
+/** The text with one character for each UTF-8 byte, which is how the proxy sees a request. */
+async function* byteText(chunks: Chunks): AsyncIterable<string> {
+  const [head, whole] = await peek(chunks);
+  const encoding = utf16Encoding(head);
+  const decoder = encoding && new TextDecoder(encoding);
+  for await (const chunk of whole) yield (decoder ? Buffer.from(decoder.decode(chunk, { stream: true })) : chunk).toString('latin1');
+}
+
+/** A log's lines, in batches, however it is zipped or encoded and whatever its line ends. `-` is standard input. */
+export async function* logLines(path: string): AsyncIterable<string[]> {
+  let rest = '';
+  let endedInReturn = false;
+  try {
+    for await (let text of byteText(await unzipped(path === '-' ? process.stdin : createReadStream(path)))) {
+      if (text === '') continue;
+      const splitLineEnd = endedInReturn && text.startsWith('\n');
+      endedInReturn = text.endsWith('\r');
+      if (splitLineEnd) text = text.slice(1);
+      const lines = text.includes('\r') ? text.split(/\r\n?|\n/) : text.split('\n');
+      lines[0] = (rest + lines[0]).slice(0, MAX_LINE);
+      rest = lines.pop() ?? '';
+      yield lines.map(withoutBom);
+    }
+  } catch (error) {
+    const damaged = (error as NodeJS.ErrnoException).code?.startsWith('Z_');
+    throw new InputError(`${path}: ${damaged ? 'the gzip data is damaged or cut short: ' : ''}${describeFileError(error)}`);
+  }
+  yield [withoutBom(rest)];
+}
+
+function withoutBom(line: string): string {
+  return line.startsWith(BOM) ? line.slice(BOM.length) : line;
+}

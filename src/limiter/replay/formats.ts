@@ -1,0 +1,152 @@
+import { logFormat, type LogEntry } from './entry.js';
+import { parseLogTime } from './times.js';
+
+const AGENT = 'header:user-agent';
+const COMBINED_VALUES = ['query', 'user', 'header:referer', AGENT];
+
+const COMMON = logFormat('common', 'query', 'user');
+const COMMON_WITH_HOST = logFormat('common', 'query', 'user', 'host');
+const COMBINED = logFormat('combined', ...COMBINED_VALUES);
+const COMBINED_WITH_HOST = logFormat('combined', ...COMBINED_VALUES, 'host');
+const INGRESS_NGINX = logFormat('ingress-nginx', ...COMBINED_VALUES, 'upstreamTime', 'duration');
+const ENVOY = logFormat('envoy', 'query', 'host', AGENT, 'header:x-forwarded-for', 'header:x-request-id', 'upstreamTime', 'duration');
+const SLUICE = logFormat('sluice', 'host', 'user', 'upstreamTime', 'duration');
+
+const QUOTED = String.raw`"([^"\\]*(?:\\.[^"\\]*)*)"`;
+const REQUEST = String.raw`"([A-Z][A-Z_-]*) ([^ "\\]*(?:\\.[^ "\\]*)*)(?: HTTP/[\d.]+)?"`;
+
+/** Apache's vhost_combined puts `HOST:PORT` first, and old ingress-nginx repeats the address in brackets. */
+const NCSA_LINE = new RegExp(
+  String.raw`^(?:([\w.-]+:\d+) )?([^ "]+) (?:- \[[^\]]*\] )?[^ "]+ ([^[]+) \[([^\]]+)\] ${REQUEST} (\d{3}) (?:\d+|-)(?: ${QUOTED} ${QUOTED})?`,
+);
+const FORWARDED_TAIL = /^ "([\d.:a-fA-F, ]+)"/;
+const INGRESS_TAIL = /^ \d+ ([\d.]+) \[[^\]]*\](?: \[[^\]]*\])? (.*)/;
+/** Istio's default is Envoy's with three more fields after the flags, and the peer's address near the end. */
+const ENVOY_LINE = new RegExp(
+  String.raw`^\[([^\]]+)\] ${REQUEST} (\d+) \S+(?: \S+ \S+ "[^"]*")? \d+ \d+ (\d+|-) (\d+|-) "([^"]*)" "(.*?)" "([^"]*)" "([^"]*)" "[^"]*"(?: \S+ \S+ \S+ (\S+):\d+)?`,
+);
+/** What `kubectl logs --prefix --timestamps` and container runtimes put before a line. */
+const CONTAINER_PREFIX = /^\s*(?:\[pod\/\S+\] )?(?:\d{4}-\d\d-\d\dT\S+ (?:std(?:out|err) F )?)?/;
+
+const NO_HEADERS: readonly string[] = [];
+
+const given = (text: string | undefined): string | undefined => (text === '-' || text === '' ? undefined : text);
+
+function unescape(text: string): string {
+  if (!text.includes('\\')) return text;
+  return text.replace(/\\(?:x([0-9A-Fa-f]{2})|(["\\]))/g, (_, hex?: string, plain?: string) => plain ?? String.fromCharCode(parseInt(hex ?? '', 16)));
+}
+
+function addHeader(headers: string[], name: string, value: string | undefined): void {
+  if (value && value !== '-') headers.push(name, unescape(value));
+}
+
+function milliseconds(text: string | undefined, scale = 1): number | undefined {
+  const ms = Math.round(Number(text) * scale);
+  return ms >= 0 && ms < Infinity ? ms : undefined;
+}
+
+/** `ADDRESS LENGTH TIME STATUS ID`, where each field but the last lists every attempt. */
+function ingressUpstreamMs(fields: string): number | undefined {
+  const times = (fields.includes(', ') || fields.includes(' : ') ? fields.replace(/, | : /g, ',') : fields).split(' ', 3)[2];
+  if (!times?.includes(',')) return milliseconds(times, 1000);
+  return times.split(',').reduce((sum, time) => sum + (milliseconds(time, 1000) ?? 0), 0);
+}
+
+function parseNcsa(line: string): LogEntry | undefined {
+  const fields = NCSA_LINE.exec(line);
+  if (!fields) return undefined;
+  const host = fields[1];
+  const agent = fields[9];
+  const tail = line.slice(fields[0].length);
+  const ingress = agent !== undefined && tail ? INGRESS_TAIL.exec(tail) : null;
+  const durationMs = (ingress && milliseconds(ingress[1], 1000)) ?? 0;
+  const headers: string[] = [];
+  addHeader(headers, 'referer', fields[8]);
+  addHeader(headers, 'user-agent', agent);
+  if (tail && !ingress) addHeader(headers, 'x-forwarded-for', FORWARDED_TAIL.exec(tail)?.[1]);
+
+  let format = host ? COMBINED_WITH_HOST : COMBINED;
+  if (ingress) format = INGRESS_NGINX;
+  else if (agent === undefined) format = host ? COMMON_WITH_HOST : COMMON;
+  const user = given(fields[3]);
+  return {
+    // nginx logs the second in which a request ended.
+    timeMs: parseLogTime(fields[4] ?? '') - (durationMs - (durationMs % 1000)),
+    format,
+    method: fields[5] ?? '',
+    target: unescape(fields[6] ?? ''),
+    host: host ?? '',
+    peer: fields[2],
+    headers,
+    user: user && Buffer.from(unescape(user), 'latin1').toString(),
+    status: Number(fields[7]),
+    upstreamMs: ingress ? ingressUpstreamMs(ingress[2] ?? '') : undefined,
+    durationMs,
+  };
+}
+
+function parseEnvoy(line: string): LogEntry | undefined {
+  const fields = ENVOY_LINE.exec(line);
+  if (!fields) return undefined;
+  const forwarded = given(fields[7]);
+  const headers: string[] = [];
+  addHeader(headers, 'x-forwarded-for', forwarded);
+  addHeader(headers, 'user-agent', fields[8]);
+  addHeader(headers, 'x-request-id', fields[9]);
+  return {
+    timeMs: parseLogTime(fields[1] ?? ''),
+    format: ENVOY,
+    method: fields[2] ?? '',
+    target: fields[3] ?? '',
+    host: given(fields[10]) ?? '',
+    // Envoy logs no peer, but at the edge it appends the peer to X-Forwarded-For.
+    peer: forwarded?.slice(forwarded.lastIndexOf(',') + 1).trim() ?? fields[11]?.replace(/^\[|\]$/g, ''),
+    headers,
+    user: undefined,
+    status: Number(fields[4]) || undefined,
+    upstreamMs: milliseconds(fields[6]),
+    durationMs: milliseconds(fields[5]) ?? 0,
+  };
+}
+
+function parseSluice(line: string): LogEntry | undefined {
+  let record: Record<string, unknown>;
+  try {
+    record = JSON.parse(/[\x80-\xff]/.test(line) ? Buffer.from(line, 'latin1').toString() : line) as Record<string, unknown>;
+  } catch {
+    return undefined;
+  }
+  const { time, method, path, host, clientIP, user } = record;
+  if (typeof time !== 'string' || typeof method !== 'string' || typeof path !== 'string') return undefined;
+  const number = (value: unknown): number | undefined => (typeof value === 'number' || typeof value === 'string' ? milliseconds(String(value)) : undefined);
+  return {
+    timeMs: parseLogTime(time),
+    format: SLUICE,
+    method,
+    target: path,
+    host: typeof host === 'string' ? host : '',
+    peer: typeof clientIP === 'string' ? clientIP : undefined,
+    headers: NO_HEADERS,
+    user: typeof user === 'string' ? user : undefined,
+    status: number(record.status),
+    upstreamMs: number(record.upstreamMs),
+    durationMs: number(record.durationMs) ?? 0,
+  };
+}
+
+function parseBare(line: string): LogEntry | undefined {
+  if (line[0] === '{') return parseSluice(line);
+  return line[0] === '[' ? parseEnvoy(line) : parseNcsa(line);
+}
+
+/** Reads a line in any known format, or says why it cannot. The text is Latin-1, as a request's bytes are. */
+export function parseLogLine(line: string): LogEntry | string {
+  let entry = parseBare(line);
+  if (!entry) {
+    const bare = line.replace(CONTAINER_PREFIX, '');
+    if (bare !== line) entry = parseBare(bare);
+  }
+  if (!entry) return 'not an HTTP request in a known format';
+  return entry.timeMs >= 0 ? entry : 'its time is not a date';
+}
