@@ -25,8 +25,6 @@ export interface LimiterOptions {
   readonly metrics: Metrics;
   readonly logger: Logger;
   readonly onExceeded?: ((exceeded: Exceeded) => void) | undefined;
-  /** Sees every counted request just before its decision. */
-  readonly onVerdict?: ((claims: readonly Claim[], verdict: Verdict) => void) | undefined;
 }
 
 export interface Limiter extends RateLimiter {
@@ -111,7 +109,6 @@ class Engine implements Limiter {
     if (!verdict) return this.degrade(check);
     let decision: Decision;
     try {
-      this.options.onVerdict?.(check.claims, verdict);
       decision = this.decider.decide(check, verdict, ledger);
     } catch (error) {
       this.options.logger.error({ cause: errorMessage(error), requestId: check.requestId }, 'cannot decide on a request');

@@ -46,7 +46,7 @@ export class ActiveRules {
     );
   }
 
-  of({ policy, rule }: RuleMatch): ActiveRule {
+  of({ policy, rule }: Pick<RuleMatch, 'policy' | 'rule'>): ActiveRule {
     return (this.prepared.get(policy) ?? this.prepare(policy)).get(rule)!;
   }
 

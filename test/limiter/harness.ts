@@ -1,0 +1,92 @@
+import { policySpec, type PolicySpecInput } from '../../src/api/policy.js';
+import type { Decision, Exceeded, Settlement } from '../../src/limiter/decision.js';
+import { createLimiter } from '../../src/limiter/limiter.js';
+import { MemoryStore } from '../../src/limiter/stores/memory.js';
+import type { Meter, Store } from '../../src/limiter/stores/store.js';
+import { parseAddress } from '../../src/table/address.js';
+import { ClientIPResolver } from '../../src/table/client-ip.js';
+import { parseTarget, type Target } from '../../src/table/path.js';
+import { RequestFacts } from '../../src/table/request.js';
+import { RuleSelector } from '../../src/table/rules.js';
+import type { TablePolicy } from '../../src/table/table.js';
+import { silentLogger } from '../../src/telemetry/logger.js';
+import { Metrics } from '../../src/telemetry/metrics.js';
+import { metricValue } from '../support/sluice.js';
+
+export const START_MS = Date.UTC(2028, 1, 28, 12);
+export const HASH_KEY = 'a key for tests';
+
+export function meter(terms: Partial<Meter> & { amount: number }): Meter {
+  return { algorithm: 'FixedWindow', capacity: terms.amount, windowMs: 1000, maxDelayMs: 0, blockMs: 0, shadow: false, ...terms };
+}
+
+export function tablePolicy(spec: PolicySpecInput, name = 'p'): TablePolicy {
+  return { ...policySpec.parse(spec), id: `default/${name}`, namespace: 'default', name, scope: 'all' };
+}
+
+export interface Sent {
+  path?: string;
+  method?: string;
+  ip?: string;
+  user?: string;
+  route?: string;
+  headers?: Record<string, string>;
+}
+
+export type Answer = Decision & {
+  /** 200 if admitted. */
+  code: number;
+  header: Record<string, string>;
+  end(settlement?: Partial<Settlement>): void;
+};
+
+/** The real limiter and rule selection in this process; by default on the memory store, with a clock set by hand. */
+export function startLimiter(policies: PolicySpecInput | TablePolicy[], store?: Store, storeTimeoutMs = 60_000) {
+  const clock = { nowMs: START_MS };
+  const metrics = new Metrics();
+  const exceeded: Exceeded[] = [];
+  const used = store ?? new MemoryStore({ clock: () => clock.nowMs });
+  const onExceeded = (event: Exceeded) => exceeded.push(event);
+  const limiter = createLimiter({ store: used, hashKey: HASH_KEY, storeTimeoutMs, metrics, logger: silentLogger, onExceeded });
+  const resolver = new ClientIPResolver({});
+  let selector: RuleSelector;
+
+  function apply(next: PolicySpecInput | TablePolicy[]) {
+    const table = Array.isArray(next) ? next : [tablePolicy(next)];
+    selector = new RuleSelector(table, resolver);
+    limiter.setPolicies(table);
+  }
+  apply(policies);
+
+  async function send({ path = '/', method = 'GET', ip = '192.0.2.1', user, route, headers = {} }: Sent = {}): Promise<Answer> {
+    const request = new RequestFacts(method, 'example.test', parseTarget(path) as Target, Object.entries(headers).flat(), parseAddress(ip)!, resolver);
+    request.route = route;
+    if (user !== undefined) request.identity = { user, roles: [], claims: {} };
+    const decision = await new Promise<Decision>((done) => limiter.check(request, selector.select(request, undefined), 'id"1', done));
+    const header: Record<string, string> = {};
+    for (let index = 0; index < decision.headers.length; index += 2) {
+      const name = decision.headers[index].toLowerCase();
+      if (name in header) throw new Error(`${name} is sent twice`);
+      header[name] = decision.headers[index + 1];
+    }
+    const end = (settlement = {}) => {
+      if (decision.kind === 'admit') decision.settle?.({ status: 200, upstreamMs: 5, responseHeader: () => undefined, ...settlement });
+    };
+    return { ...decision, code: decision.kind === 'admit' ? 200 : decision.status, header, end };
+  }
+
+  /** Sends requests one after another, ends each, and counts those admitted. */
+  async function admitted(count: number, sent?: Sent, settlement?: Partial<Settlement>) {
+    let passed = 0;
+    for (let index = 0; index < count; index++) {
+      const answer = await send(sent);
+      answer.end(settlement);
+      if (answer.code === 200) passed++;
+    }
+    return passed;
+  }
+
+  const metric = async (name: string, labels?: Record<string, string>) => metricValue(await metrics.render(), name, labels);
+  const decisions = (labels: Record<string, string>) => metric('sluice_ratelimit_decisions_total', labels);
+  return { limiter, store: used, clock, exceeded, apply, send, admitted, metric, decisions };
+}
