@@ -3,13 +3,13 @@ import { ControlClient } from '../control/client.js';
 import { watchForDrain } from '../control/drain.js';
 import { readInjectedPod, type InjectedPod } from '../control/environment.js';
 import { serveKubelet } from '../control/kubelet.js';
-import { IDENTITY_FOLDER, PLAN_VARIABLE, STATE_FOLDER } from '../control/pod.js';
+import { ADMIN_PORT, IDENTITY_FOLDER, PLAN_VARIABLE, STATE_FOLDER } from '../control/pod.js';
 import type { Listener } from '../proxy/listener.js';
 import type { Proxy } from '../proxy/proxy.js';
 import type { ListenAddress } from '../telemetry/listen.js';
 import { createLogger } from '../telemetry/logger.js';
 import { UsageError } from './errors.js';
-import { DEFAULT_ADMIN, DEFAULT_STORE_TIMEOUT_MS, shutdownSignal, startRuntime } from './runtime.js';
+import { shutdownSignal, startRuntime } from './runtime.js';
 import { SidecarState } from './sidecar-state.js';
 
 export interface SidecarOptions {
@@ -64,9 +64,9 @@ export async function run(_: readonly string[], options: SidecarOptions): Promis
   const isDraining = (): boolean =>
     live.draining !== undefined && (live.draining.inFlight > 0 || performance.now() - live.draining.lastRequestAtMs < QUIET_MS);
   const runtime = await startRuntime({
-    admin: options.admin ?? DEFAULT_ADMIN,
+    admin: options.admin ?? { port: ADMIN_PORT },
     listeners: listenersOf(options, pod),
-    storeTimeoutMs: options.storeTimeout ?? DEFAULT_STORE_TIMEOUT_MS,
+    storeTimeoutMs: options.storeTimeout,
     plugins: options.plugins,
     accessLog: options.accessLog === 'json',
     logger,
@@ -81,7 +81,15 @@ export async function run(_: readonly string[], options: SidecarOptions): Promis
 
   const state = new SidecarState(runtime, stateDir, options.plugins !== undefined);
   const restored = await state.restore();
-  live.client = new ControlClient({ url, identityFolder, restored, apply: (next) => state.apply(next), logger, metrics });
+  live.client = new ControlClient({
+    url,
+    identityFolder,
+    restored,
+    apply: (next) => state.apply(next),
+    onUnreadable: () => proxy.countRefusedTable(),
+    logger,
+    metrics,
+  });
 
   await stopped;
   stopWatching();

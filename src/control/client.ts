@@ -39,6 +39,8 @@ export interface ControlClientOptions {
   readonly restored?: Assignment | undefined;
   /** Puts an assignment into effect, or throws the reason for refusing it. Calls never overlap. */
   apply(assignment: Assignment): Promise<readonly Problem[]>;
+  /** An assignment was refused before it got as far as `apply`. */
+  readonly onUnreadable?: () => void;
   readonly logger: Logger;
   readonly metrics: Metrics;
   readonly heartbeat?: Heartbeat;
@@ -144,8 +146,10 @@ export class ControlClient {
   }
 
   private async commit(replica: Replica): Promise<ProxyMessage> {
+    let assignment: Assignment | undefined;
     try {
-      const problems = await this.apply({ table: replica.table(), ...replica.surroundings() });
+      assignment = { table: replica.table(), ...replica.surroundings() };
+      const problems = await this.apply(assignment);
       this.lastTrouble = undefined;
       this.logged.clear();
       const brief = problems.slice(0, MAX_PROBLEMS).map((one) => ({ ...one, message: one.message.slice(0, MAX_TEXT) }));
@@ -153,6 +157,7 @@ export class ControlClient {
     } catch (error) {
       const reason = errorMessage(error).slice(0, MAX_TEXT);
       this.complain("refused the operator's table", reason);
+      if (!assignment) this.options.onUnreadable?.();
       await this.keepLastTable(replica);
       return { type: 'refuse', reason };
     }

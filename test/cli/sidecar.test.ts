@@ -10,7 +10,7 @@ import type { Plan } from '../../src/control/pod.js';
 import { readSaved } from '../../src/control/saved.js';
 import { assignmentOf, identityFolder, newTrust, policyEntry, routeEntry, startControl, tableOf, type Trust } from '../control/support.js';
 import { startBackend, type Backend, type Echo } from '../support/backend.js';
-import { eventually, freePort, scratchFolder, startProcess } from '../support/processes.js';
+import { eventually, freePort, scratchFolder, startProcess, type Running } from '../support/processes.js';
 import { cliPath, runSluice } from '../support/sluice.js';
 
 let trust: Trust;
@@ -44,25 +44,30 @@ async function setUp(first?: Assignment) {
     drain: { path: '/kubelet/n/drained', minMs: 100, maxMs: 600_000 },
   };
   const admin = `http://127.0.0.1:${adminPort}`;
+  let latest: Running;
   const start = (args: string[] = [], env: object = { SLUICE_PLAN: JSON.stringify(plan), SLUICE_POD_IPS: '127.0.0.1' }) => {
     const folders = ['--identity-dir', identity.path, '--state-dir', state.path];
     const all = [cliPath, 'sidecar', '--operator', control.url, '--admin', `127.0.0.1:${adminPort}`, ...folders, ...args];
     const running = startProcess(process.execPath, all, { env: { ...process.env, ...env } });
     cleanUps.push(() => running.stop());
-    return running;
+    return (latest = running);
   };
-  const ready = () => eventually(async () => expect(await status(`${admin}/readyz`)).toBe(200), 90_000);
+  const serves = async (path: string) => {
+    await eventually(async () => latest.child.exitCode ?? expect(await status(admin + path)).toBe(200), 90_000);
+    if (latest.child.exitCode !== null) throw new Error(latest.stderr());
+  };
+  const ready = () => serves('/readyz');
   const assign = async (next: Assignment) => {
     control.assign(next);
     await eventually(() => expect(control.session()?.held).toBe(next.table));
   };
-  return { control, state: state.path, port, secondPort, url: `http://127.0.0.1:${port}`, admin, start, ready, assign };
+  return { control, state: state.path, port, secondPort, url: `http://127.0.0.1:${port}`, admin, start, serves, ready, assign };
 }
 
 test('it is ready once it has a table, serves each port, limits, reports, and never limits probes', async () => {
-  const { control, url, secondPort, admin, start, ready, assign } = await setUp();
+  const { control, url, secondPort, admin, start, serves, ready, assign } = await setUp();
   start();
-  await eventually(() => expect(control.session()).toBeDefined(), 90_000);
+  await serves('/healthz');
   expect([await status(`${admin}/readyz`), await status(url)]).toEqual([503, 503]);
 
   await assign(assignmentOf(tableOf([toOther], [policyEntry('p', 3)]), { endpoints: { 'shop/other:80': [other.address] } }));
