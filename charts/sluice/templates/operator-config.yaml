@@ -18,7 +18,7 @@ gateways:
   {{- end }}
 {{- end }}
 {{- if .Values.plugins }}
-plugins: /etc/sluice/plugins
+plugins: {{ $name }}-plugins
 {{- end }}
 sidecar:
   image: {{ include "sluice.image" . | quote }}

@@ -17,7 +17,6 @@ spec:
         {{- include "sluice.labels" $self | nindent 8 }}
       annotations:
         checksum/config: {{ include "sluice.operatorConfig" . | sha256sum | quote }}
-        checksum/plugins: {{ toJson .Values.plugins | sha256sum | quote }}
     spec:
       serviceAccountName: {{ $name }}
       enableServiceLinks: false
@@ -28,7 +27,7 @@ spec:
         - name: operator
           image: {{ include "sluice.image" . | quote }}
           imagePullPolicy: {{ .Values.image.pullPolicy }}
-          args: [operator, --config, /etc/sluice/config/operator.yaml]
+          args: [operator, --config, /etc/sluice/operator.yaml]
           env:
             - name: POD_NAME
               valueFrom: {fieldRef: {fieldPath: metadata.name}}
@@ -40,17 +39,10 @@ spec:
           {{- include "sluice.containerSecurity" . | nindent 10 }}
           resources: {{ toJson (.Values.operator.resources | default dict) }}
           volumeMounts:
-            - {name: config, mountPath: /etc/sluice/config, readOnly: true}
-            {{- if .Values.plugins }}
-            - {name: plugins, mountPath: /etc/sluice/plugins, readOnly: true}
-            {{- end }}
+            - {name: config, mountPath: /etc/sluice, readOnly: true}
       volumes:
         - name: config
           configMap: {name: {{ $name }}}
-        {{- if .Values.plugins }}
-        - name: plugins
-          configMap: {name: {{ .Release.Name }}-plugins}
-        {{- end }}
 ---
 apiVersion: v1
 kind: Service

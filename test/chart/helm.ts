@@ -1,0 +1,48 @@
+import { execFileSync } from 'node:child_process';
+import { join } from 'node:path';
+import { parse, parseAllDocuments } from 'yaml';
+import type { Json } from '../support/apiserver.js';
+import { program, root } from '../support/processes.js';
+
+export const CHART = join(root, 'charts/sluice');
+export const NAMESPACE = 'sluice-system';
+const helmPath = program('helm');
+
+/** Values given as text are YAML, as a user would write it. A refusal throws what helm printed. */
+export function helm(args: readonly string[], values?: object | string): string {
+  const input = typeof values === 'string' ? values : JSON.stringify(values);
+  const valuesFlag = input === undefined ? [] : ['--values', '-'];
+  return execFileSync(helmPath, [...args, '--namespace', NAMESPACE, ...valuesFlag], { input, encoding: 'utf8', stdio: 'pipe' });
+}
+
+export const template = (values?: object | string, release = 'sluice') => helm(['template', release, CHART], values);
+
+export function render(values?: object | string, release = 'sluice') {
+  const objects: Json[] = parseAllDocuments(template(values, release))
+    .map((document) => document.toJS())
+    .filter(Boolean);
+  const all = (kind: string) => objects.filter((object) => object.kind === kind);
+  const find = (kind: string, name: string) => all(kind).find(({ metadata }) => metadata.name === name);
+  return { objects, all, find, operatorConfig: parse(find('ConfigMap', `${release}-operator`).data['operator.yaml']) };
+}
+
+/** Turns on every part of the chart that needs no other project's CRDs. */
+export const EVERYTHING = {
+  image: { repository: 'registry.example.com:5000/sluice', tag: '1.2', pullSecrets: ['registry'] },
+  redis: { persistence: { enabled: true, storageClass: 'fast' } },
+  store: { timeout: '250ms' },
+  clientIP: { trustedProxies: ['10.0.0.0/8', '2001:db8::/32', '192.0.2.1'], trustedHops: 1, header: 'X-Real-IP', ipv6Prefix: 56 },
+  accessLog: 'json',
+  gateways: {
+    edge: {
+      replicas: 3,
+      namespaces: { shop: {}, blog: { hosts: ['*.example.com'], pathPrefixes: ['/posts'] } },
+      service: { type: 'LoadBalancer', externalTrafficPolicy: 'Local', annotations: { 'example.com/internal': true } },
+      tls: { secretName: 'edge-tls' },
+    },
+    inner: {},
+  },
+  plugins: { tenant: "  // {{ .Release.Name }} <é>\r\nexport const create = () => ({ key: () => 'a' });\n\n" },
+  networkPolicy: { enabled: true },
+  metrics: { dashboard: { enabled: true } },
+};

@@ -1,0 +1,156 @@
+import { readdirSync, readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { describe, expect, test } from '@jest/globals';
+import { parse } from 'yaml';
+import { operatorConfigSchema } from '../../src/operator/config.js';
+import { root } from '../support/processes.js';
+import { CHART, EVERYTHING, helm, render, template } from './helm.js';
+
+const text = (...path: string[]) => readFileSync(join(...path), 'utf8');
+const defaults = render();
+const everything = render(EVERYTHING);
+
+test.each([
+  ['the defaults', {}],
+  ['every option', EVERYTHING],
+])('with %s, the chart passes lint and renders the same twice', (_, values) => {
+  expect(helm(['lint', '--strict', CHART], values)).toContain('0 chart(s) failed');
+  expect(template(values)).toBe(template(values));
+});
+
+test("the default image has the package's version", () => {
+  const { version } = JSON.parse(text(root, 'package.json'));
+  expect(parse(text(CHART, 'Chart.yaml'))).toMatchObject({ version, appVersion: version });
+  expect(defaults.operatorConfig.sidecar.image).toBe(`sluice:${version}`);
+});
+
+test('the CRDs are the generated ones, and are kept', () => {
+  const generated = readdirSync(join(root, 'crds')).map((file) => parse(text(root, 'crds', file)));
+  expect(defaults.all('CustomResourceDefinition')).toHaveLength(2);
+  for (const { metadata, spec } of generated) {
+    const rendered = defaults.find('CustomResourceDefinition', metadata.name);
+    expect(rendered.spec).toEqual(spec);
+    expect(rendered.metadata.annotations['helm.sh/resource-policy']).toBe('keep');
+  }
+});
+
+test('the operator accepts its configuration, which carries the values', () => {
+  expect(operatorConfigSchema.parse(defaults.operatorConfig).store).toEqual({ redis: 'sluice-redis.sluice-system.svc:6379' });
+  expect(operatorConfigSchema.parse(everything.operatorConfig)).toMatchObject({
+    clientIP: EVERYTHING.clientIP,
+    plugins: 'sluice-plugins',
+    gateways: { edge: { serviceAccount: 'sluice-edge', namespaces: EVERYTHING.gateways.edge.namespaces } },
+    sidecar: {
+      image: 'registry.example.com:5000/sluice:1.2',
+      imagePullSecrets: [{ name: 'registry' }],
+      accessLog: 'json',
+      storeTimeout: '250ms',
+    },
+  });
+});
+
+test('values that YAML reads as another type still mean what they say', () => {
+  const values = 'accessLog: off\nimage: {tag: 20240131}\ngateways:\n  edge:\n    namespaces:\n      shop:\n      "123": {}\n';
+  const config = operatorConfigSchema.parse(render(values, 'no').operatorConfig);
+  expect(config).toMatchObject({ name: 'no', sidecar: { accessLog: 'off', image: 'sluice:20240131' } });
+  expect(config.gateways.edge?.namespaces).toEqual({ shop: {}, 123: {} });
+  expect(render({ accessLog: true }).operatorConfig.sidecar.accessLog).toBe('json');
+});
+
+test('a change of configuration or plug-ins replaces the pods that read it, and not Redis', () => {
+  const changed = render({ ...EVERYTHING, clientIP: {}, plugins: { tenant: 'export {}' } });
+  const rolls = (kind: string, name: string) =>
+    JSON.stringify(changed.find(kind, name).spec.template) !== JSON.stringify(everything.find(kind, name).spec.template);
+  expect(rolls('Deployment', 'sluice-operator')).toBe(true);
+  expect(rolls('Deployment', 'sluice-edge')).toBe(true);
+  expect(rolls('StatefulSet', 'sluice-redis')).toBe(false);
+});
+
+test("a plug-in's source is carried byte for byte", () => {
+  expect(everything.find('ConfigMap', 'sluice-plugins').data).toEqual({ 'tenant.mjs': EVERYTHING.plugins.tenant });
+});
+
+test('a gateway is RELEASE-NAME on port 80, and on 443 with TLS', () => {
+  const { find } = render({ gateways: { ...EVERYTHING.gateways, idle: { replicas: 0 } } }, 'main');
+  const ports = (name: string) => find('Service', name).spec.ports.map(({ port }: { port: number }) => port);
+  expect([ports('main-inner'), ports('main-edge')]).toEqual([[80], [80, 443]]);
+  expect(['main-inner', 'main-edge', 'main-idle'].map((name) => find('Deployment', name).spec.replicas)).toEqual([2, 3, 0]);
+  expect(find('Service', 'main-edge').metadata.annotations).toEqual({ 'example.com/internal': 'true' });
+});
+
+describe('an outside store', () => {
+  const redisObjects = ({ objects }: typeof defaults) => objects.filter(({ metadata }) => metadata.name === 'sluice-redis');
+
+  test.each([
+    'rediss://user:s3cret@cache.example.com',
+    'redis+sentinel://:s3cret@a:26379,b:26379/main',
+    'redis+cluster://:s3cret@a:6379,b:6379',
+    'postgres://sluice:s3cret@db/limits',
+    'consul://consul:8500?token=s3cret',
+  ])('%s replaces Redis, and appears only in a Secret', (url) => {
+    const rendered = render({ store: { url }, networkPolicy: { enabled: true } });
+    expect(redisObjects(rendered)).toEqual([]);
+    expect(atob(rendered.find('Secret', rendered.operatorConfig.store.secret).data.url)).toBe(url);
+    expect(JSON.stringify(rendered.objects)).not.toContain('s3cret');
+  });
+
+  test('may be named by an existing Secret', () => {
+    const rendered = render({ redis: { enabled: false }, store: { existingSecret: 'limits' } });
+    expect(rendered.operatorConfig.store).toEqual({ secret: 'limits' });
+    expect([...redisObjects(rendered), ...rendered.all('Secret')]).toEqual([]);
+    expect(redisObjects(defaults)).toHaveLength(2);
+  });
+
+  test('is refused for a wrong scheme, without printing the password', () => {
+    const refusal = () => template({ store: { url: 'mysql://root:s3cret@db' } });
+    expect(refusal).toThrow('store.url must start with');
+    expect(refusal).not.toThrow('s3cret');
+  });
+});
+
+test('the monitoring objects are off by default, and take labels', () => {
+  expect([...defaults.all('PodMonitor'), ...defaults.all('PrometheusRule')]).toEqual([]);
+  const on = { enabled: true, labels: { release: 'monitoring' } };
+  const { all, find } = render({ metrics: { podMonitor: on, prometheusRule: on, dashboard: on } });
+  const [rules, dashboard] = [find('PrometheusRule', 'sluice'), find('ConfigMap', 'sluice-dashboard')];
+  const labelled = [...all('PodMonitor'), rules, dashboard].map(({ metadata }) => metadata.labels.release);
+  expect(labelled).toEqual(new Array(4).fill('monitoring'));
+  expect(rules.spec).toEqual(parse(text(CHART, 'files/alerts.yaml')));
+  expect(dashboard.data['sluice.json']).toBe(text(CHART, 'files/dashboard.json'));
+  expect(dashboard.metadata.labels.grafana_dashboard).toBe('1');
+});
+
+test.each([
+  ['replicas: 2', 'replicas'],
+  ['operator: {replicas: 0}', 'replicas'],
+  ['image: {pullPolicy: Sometimes}', 'pullPolicy'],
+  ['image: {repository: "sluice:1.0"}', 'repository'],
+  ['image: {tag: 1.10}', 'tag'],
+  ['redis: {enabled: false}', 'set store.url or store.existingSecret'],
+  ['redis: {maxmemory: 256Mi}', 'maxmemory'],
+  ['store: {url: "redis://a", existingSecret: b}', 'not both'],
+  ['store: {timeout: 100}', 'timeout'],
+  ['store: {timeout: 0ms}', 'timeout'],
+  ['clientIP: {trustedProxies: [10.0.0.0/33]}', 'trustedProxies'],
+  ['clientIP: {trustedProxies: [ingress]}', 'trustedProxies'],
+  ['accessLog: text', 'accessLog'],
+  ['gateways: {Edge: {}}', 'Edge'],
+  ['gateways: {redis: {}}', 'the chart uses that name'],
+  [`gateways: {${'g'.repeat(50)}: {}}`, '55 characters'],
+  ['gateways: {edge: {namespaces: [shop]}}', 'namespaces'],
+  ['gateways: {edge: {namespaces: {shop: {pathPrefixes: ["/a/**"]}}}}', 'pathPrefixes'],
+  ['gateways: {edge: {service: {externalTrafficPolicy: Local}}}', 'needs type NodePort or LoadBalancer'],
+  ['gateways: {edge: {tls: {}}}', 'secretName'],
+  ['plugins: {a.js: "export {}"}', 'a.js'],
+])('%s is refused', (values, cause) => {
+  expect(() => template(values)).toThrow(cause);
+});
+
+test('docs/operating.md describes every value', () => {
+  const paths = (value: unknown, path: string): string[] =>
+    typeof value === 'object' && value && !Array.isArray(value) && Object.keys(value).length > 0 && !/(resources|labels)$/.test(path)
+      ? Object.entries(value).flatMap(([key, inner]) => paths(inner, path ? `${path}.${key}` : key))
+      : [path];
+  const page = text(root, 'docs/operating.md');
+  expect(paths(parse(text(CHART, 'values.yaml')), '').filter((path) => !page.includes(`\`${path}`))).toEqual([]);
+});
