@@ -1,4 +1,4 @@
-IMAGE ?= sluice:dev
+IMAGE ?= sluice:$(shell node -p "require('./package.json').version")
 export IMAGE
 
 BIN := node_modules/.bin

@@ -3,9 +3,9 @@ import type { Match } from '../api/match.js';
 import type { Limit, Rule } from '../api/policy.js';
 import type { Address } from './address.js';
 import type { ClientIPResolver } from './client-ip.js';
-import { keyReader } from './keys.js';
+import { asTyped, keyReader } from './keys.js';
 import { matchAny, matcherFor } from './match.js';
-import type { RequestFacts } from './request.js';
+import type { Identity, RequestFacts } from './request.js';
 import { AMBIGUOUS, Router } from './router.js';
 import { endsPolicy, isShadow, RuleSelector, type RuleMatch } from './rules.js';
 import { covers } from './scope.js';
@@ -43,11 +43,12 @@ export interface Explanation {
 }
 
 /** What matched comes from the proxy's own Router and RuleSelector; only the reasons are worked out here. */
-export function explain(table: Table, request: RequestFacts, clientIP: ClientIPResolver): Explanation {
+export function explain(table: Table, request: RequestFacts, clientIP: ClientIPResolver, identify: (route: TableRoute | undefined) => Identity | undefined): Explanation {
   const found = new Router(table).find(request);
   const refused = found === AMBIGUOUS;
   const route = refused ? undefined : found?.route;
   request.route = route?.id;
+  request.identity = identify(route);
   const matches = refused ? [] : new RuleSelector(table.policies, clientIP).select(request, route);
 
   const explainRule = (policy: TablePolicy, rule: Rule): RuleExplanation => {
@@ -63,7 +64,7 @@ export function explain(table: Table, request: RequestFacts, clientIP: ClientIPR
       action: rule.action,
       shadow: isShadow(policy, rule),
       limits: rule.limits ?? [],
-      key: match && Object.fromEntries((rule.per ?? []).map((entry) => [entry, keyReader(entry)(request, match) ?? null])),
+      key: match && Object.fromEntries((rule.per ?? []).map((entry) => [entry, asTyped(entry, keyReader(entry)(request, match)) ?? null])),
     };
   };
 

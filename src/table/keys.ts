@@ -77,3 +77,11 @@ export function typedKeyValue(entry: string, typed: string, ipv6Prefix: number):
       return typed;
   }
 }
+
+/** The reverse: a request's value as a person would type it. */
+export function asTyped(entry: string, value: string | undefined): string | undefined {
+  if (value === undefined) return undefined;
+  const [kind] = split(entry);
+  if (kind === 'path') return value.replace(/[?#]/g, encodeURIComponent);
+  return kind === 'header' || kind === 'cookie' ? Buffer.from(value, 'latin1').toString() : value;
+}

@@ -56,7 +56,7 @@ export function compilePath({ path, pathRegex, ignoreCase = false }: PathFields)
   return (candidate) => matchSegments(segments, candidate.split('/'));
 }
 
-const capture = (text: string): string => text.replaceAll('%2F', '/');
+const capture = (text: string): string => text.replace(/%2F|%25/g, decodeURIComponent);
 
 function regexMatcher(source: string, ignoreCase: boolean): PathMatcher {
   const regex = compileRegex(source, ignoreCase);

@@ -67,9 +67,9 @@ function readingsOf(path: string): string[] {
   return splits.flatMap((each) => [withoutParams(each(whole)), each(bare), each(whole)]);
 }
 
-/** Decodes escapes and raw bytes as UTF-8, but keeps `%2F`, so that a segment stays one segment. */
+/** Decodes escapes and raw bytes as UTF-8. It keeps `%2F`, so that a segment stays one, and therefore `%25` too. */
 export function decodePath(path: string): string {
-  return path.replace(/(?:%(?!2f)[0-9a-f]{2}|[\x80-\xff])+|%2f/gi, (run) => {
+  return path.replace(/(?:%(?!2f|25)[0-9a-f]{2}|[\x80-\xff])+|%2f/gi, (run) => {
     if (run.toUpperCase() === '%2F') return '%2F';
     const bytes = run.replace(/%(..)/g, (_, hex: string) => String.fromCharCode(parseInt(hex, 16)));
     return Buffer.from(bytes, 'latin1').toString('utf8');
@@ -78,5 +78,6 @@ export function decodePath(path: string): string {
 
 /** Spells a path from a manifest, which may hold any text, as `readings` do. */
 export function decodePattern(pattern: string): string {
-  return decodePath(Buffer.from(pattern, 'utf8').toString('latin1'));
+  if (!/[%\x80-\uffff]/.test(pattern)) return pattern;
+  return decodePath(Buffer.from(pattern.replace(/%(?![0-9a-f]{2})/gi, '%25')).toString('latin1'));
 }

@@ -62,6 +62,7 @@ export class Family<S> {
 
 export class Metrics {
   private readonly registry = new Registry();
+  private readonly families = new Map<string, unknown>();
   private readonly refreshers: (() => void)[] = [];
   readonly contentType: string = this.registry.contentType;
 
@@ -74,19 +75,15 @@ export class Metrics {
   }
 
   histogram(name: string, help: string, bounds: readonly number[], labelNames: readonly string[] = []): Family<HistogramSeries> {
-    const family = new Family(labelNames, () => new HistogramSeries(bounds));
-    this.register(name, help, 'histogram', () =>
-      family.samples(({ counts, sum }, labels) => {
-        let total = 0;
-        const buckets = counts.map((count, index) => ({
-          metricName: `${name}_bucket`,
-          labels: { ...labels, le: String(bounds[index] ?? '+Inf') },
-          value: (total += count),
-        }));
-        return [...buckets, { metricName: `${name}_sum`, labels, value: sum }, { metricName: `${name}_count`, labels, value: total }];
-      }),
-    );
-    return family;
+    return this.family({ name, help, type: 'histogram' }, labelNames, () => new HistogramSeries(bounds), (series, labels) => {
+      let total = 0;
+      const buckets = series.counts.map((count, index) => ({
+        metricName: `${name}_bucket`,
+        labels: { ...labels, le: String(bounds[index] ?? '+Inf') },
+        value: (total += count),
+      }));
+      return [...buckets, { metricName: `${name}_sum`, labels, value: series.sum }, { metricName: `${name}_count`, labels, value: total }];
+    });
   }
 
   /** For gauges that are cheaper to read at a scrape than to keep current. */
@@ -108,15 +105,24 @@ export class Metrics {
   }
 
   private plain(name: string, help: string, type: string, labelNames: readonly string[]): Family<Series> {
-    const family = new Family<Series>(labelNames, () => ({ value: 0 }));
-    if (labelNames.length === 0) family.series();
-    this.register(name, help, type, () => family.samples(({ value }, labels) => [{ labels, value }]));
-    return family;
+    return this.family<Series>({ name, help, type }, labelNames, () => ({ value: 0 }), ({ value }, labels) => [{ labels, value }]);
   }
 
-  private register(name: string, help: string, type: string, values: () => Sample[]): void {
+  /** Asking again for a name gives the same family, so a part that is replaced carries on its counts. */
+  private family<S>(
+    about: { name: string; help: string; type: string },
+    labelNames: readonly string[],
+    create: () => S,
+    read: (series: S, labels: LabelValues) => Sample[],
+  ): Family<S> {
+    const known = this.families.get(about.name);
+    if (known) return known as Family<S>;
+    const family = new Family(labelNames, create);
+    if (labelNames.length === 0) family.series();
+    this.families.set(about.name, family);
     // The registry reads only `name` and `get`; its own classes cannot be loaded with finished buckets.
-    const metric = { name, get: () => ({ name, help, type, values: values() }) };
+    const metric = { name: about.name, get: () => ({ ...about, values: family.samples(read) }) };
     this.registry.registerMetric(metric as unknown as Metric);
+    return family;
   }
 }

@@ -68,7 +68,8 @@ describe('patterns', () => {
     expect([...hits, ...misses].filter(matches)).toEqual(hits);
   });
 
-  test('captures are decoded', () => {
+  test('captures are decoded, once', () => {
+    expect({ ...compilePath({ path: '/100%/{a}' })(parseTarget('/100%25/%252F%25').readings[0]) }).toEqual({ a: '%2F%' });
     expect({ ...compilePath({ path: '/{a}/**/{name}.{ext}' })('/x%2Fy/p/q/r.s.t') }).toEqual({ a: 'x/y', name: 'r.s', ext: 't' });
     expect({ ...compilePath({ pathRegex: '/u/(?P<id>\\d+)(?<rest>/.*)?' })('/u/12') }).toEqual({ id: '12' });
   });

@@ -1,0 +1,65 @@
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { createServer } from 'node:http';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { listen } from '../src/telemetry/listen.js';
+
+const CONFIG = 'examples/demo/policy.yaml';
+const HOST = '127.0.0.1';
+
+/** The usual port if it is free, otherwise any. */
+async function choosePort(preferred: number): Promise<number> {
+  const probe = createServer();
+  const port = await listen(probe, { host: HOST, port: preferred }).catch(() => listen(probe, { host: HOST, port: 0 }));
+  await new Promise((resolve) => probe.close(resolve));
+  return port;
+}
+
+const application = createServer((request, response) => response.end(`Hello from the application, at ${request.url}\n`));
+const upstream = `http://${HOST}:${await listen(application, { host: HOST, port: 0 })}`;
+const [address, admin] = [`${HOST}:${await choosePort(8080)}`, `${HOST}:${await choosePort(15090)}`];
+const args = ['proxy', '--config', CONFIG, '--upstream', upstream, '--listen', address, '--admin', admin];
+
+console.log(`\n$ sluice ${args.join(' ')}`);
+const proxy = spawn(process.execPath, ['dist/cli/main.js', ...args], { stdio: ['ignore', 'inherit', 'pipe'] });
+const exited = once(proxy, 'exit');
+process.on('exit', () => proxy.kill());
+for (const signal of ['SIGINT', 'SIGTERM']) process.on(signal, () => process.exit(0));
+
+while (!(await fetch(`http://${admin}/readyz`).catch(() => undefined))?.ok) {
+  if (proxy.exitCode !== null) throw new Error(`the proxy did not start:\n${String(proxy.stderr.read() ?? '')}`);
+  await sleep(50);
+}
+
+console.log(`\nSeven requests, under the policy in ${CONFIG}:\n`);
+let refusal = '';
+for (let count = 1; count <= 7; count++) {
+  const response = await fetch(`http://${address}/orders`);
+  const body = await response.text();
+  const retry = response.headers.has('retry-after') ? `  Retry-After: ${response.headers.get('retry-after')}` : '';
+  console.log(`  GET /orders  ${response.status}  RateLimit: ${response.headers.get('ratelimit')}${retry}`);
+  if (response.status === 429) refusal = body;
+}
+if (refusal) console.log(`\nA 429 says why:\n\n  ${refusal.trim()}`);
+
+const metrics = await (await fetch(`http://${admin}/metrics`)).text();
+console.log(`\nFrom http://${admin}/metrics:\n`);
+for (const line of metrics.match(/^sluice_(requests|ratelimit_decisions)_total.* [1-9]\d*$/gm) ?? []) console.log(`  ${line}`);
+
+if (process.stdout.isTTY) {
+  console.log(`
+Still serving. In another terminal, try:
+
+  curl -i http://${address}/orders
+  curl -i http://${address}/health
+  npx sluice explain --config ${CONFIG} /orders
+
+Raise "requests" in ${CONFIG} and save: it applies at once, and keeps the count. Ctrl-C stops.
+`);
+  proxy.stderr.pipe(process.stderr);
+} else {
+  proxy.stderr.resume();
+  proxy.kill();
+}
+const [code] = (await exited) as [number | null];
+process.exit(code ?? 1);

@@ -1,0 +1,36 @@
+import { SIDECAR_NAME } from '../../control/pod.js';
+import { KubeClient } from '../../kube/client.js';
+import { execInPod } from '../../kube/exec.js';
+import type { SourceFlags } from './ask.js';
+import { namedPod, podForHost, podForPolicy } from './pods.js';
+import type { Answer, Question } from './question.js';
+
+/**
+ * Runs `sluice inspect` in a proxy's container, which has the table, the way to the store and the hash key, so none
+ * of them has to leave the cluster. The question goes by standard input, because audit logs record arguments.
+ */
+export async function askCluster(question: Question, flags: SourceFlags): Promise<Answer & { pod: string }> {
+  const client = KubeClient.load({ context: flags.context });
+  try {
+    const home = flags.namespace ?? client.namespace;
+    const locate = (text: string): { namespace: string; name: string } => {
+      const [name = '', namespace = home] = text.split('/').reverse();
+      return { namespace, name };
+    };
+    let asked = question;
+    let pod = flags.pod === undefined ? undefined : await namedPod(client, locate(flags.pod));
+    if (question.command === 'explain') {
+      pod ??= await podForHost(client, home, question.authority);
+    } else {
+      const policy = locate(question.policy);
+      asked = { ...question, policy: `${policy.namespace}/${policy.name}` };
+      pod ??= await podForPolicy(client, policy);
+    }
+    const { namespace = home, name } = pod.metadata;
+    const target = { namespace, pod: name, container: SIDECAR_NAME };
+    const printed = await execInPod(client, target, ['sluice', 'inspect'], `${JSON.stringify(asked)}\n`);
+    return { ...(JSON.parse(printed) as Answer), pod: `${namespace}/${name}` };
+  } finally {
+    client.close();
+  }
+}

@@ -1,0 +1,42 @@
+import { openStore } from '../../limiter/stores/open.js';
+import { parseStoreUrl } from '../../limiter/stores/url.js';
+import { readUsage, resetCounters } from '../../limiter/usage.js';
+import { ClientIPResolver } from '../../table/client-ip.js';
+import type { Table, TablePolicy } from '../../table/table.js';
+import { errorMessage } from '../../telemetry/logger.js';
+import { InputError } from '../errors.js';
+import type { Answers, CounterQuestion } from './question.js';
+
+const STORE_TIMEOUT_MS = 5000;
+
+export async function answerCounters(
+  question: CounterQuestion,
+  table: Table,
+  { url, hashKey }: { url: string; hashKey: string | undefined },
+): Promise<Answers['usage' | 'reset']> {
+  const policy = findPolicy(table, question.policy);
+  if (parseStoreUrl(url).kind === 'memory') {
+    throw new InputError("memory:// keeps counters inside each proxy's process, out of reach: use a shared store such as redis://");
+  }
+  const { ipv6Prefix } = new ClientIPResolver(table.clientIP);
+  const query = { policy, rule: question.rule, keys: question.keys, hashKey, ipv6Prefix };
+  const store = await openStore(url, { timeoutMs: STORE_TIMEOUT_MS });
+  try {
+    await store.connect().catch((error: unknown) => {
+      throw new Error(`cannot use the store: ${errorMessage(error)}`);
+    });
+    if (question.command === 'reset') return { policy: policy.id, cleared: await resetCounters(store, query) };
+    return { policy: policy.id, ...(await readUsage(store, query, question.top)) };
+  } finally {
+    await store.close();
+  }
+}
+
+function findPolicy({ policies }: Table, wanted: string): TablePolicy {
+  const found = policies.filter(({ id, name }) => id === wanted || name === wanted);
+  const [policy] = found;
+  if (policy && found.length === 1) return policy;
+  const ids = (policy ? found : policies).map(({ id }) => id).join(', ');
+  if (policy) throw new InputError(`"${wanted}" could be any of ${ids}: write it as NAMESPACE/NAME`);
+  throw new InputError(`there is no policy "${wanted}" here; there ${policies.length > 1 ? 'are' : 'is'} ${ids || 'none'}`);
+}

@@ -1,0 +1,38 @@
+import * as z from 'zod';
+import type { UsageReport } from '../../limiter/usage.js';
+import type { Explanation } from '../../table/explain.js';
+
+const pairs = z.array(z.tuple([z.string(), z.string()]));
+const counters = { policy: z.string(), rule: z.string().optional(), keys: pairs };
+
+/**
+ * What `explain`, `usage` and `reset` ask, of files or of a proxy in a pod. That proxy may be of an older release,
+ * so it is strict: ignoring a field that narrows a reset would clear too much.
+ */
+export const questionSchema = z.discriminatedUnion('command', [
+  z.strictObject({
+    command: z.literal('explain'),
+    method: z.string(),
+    authority: z.string(),
+    target: z.string(),
+    headers: z.array(z.string()),
+    peer: z.string(),
+    trustedProxies: z.array(z.string()).optional(),
+    user: z.string().optional(),
+    roles: z.array(z.string()),
+    claims: pairs,
+  }),
+  z.strictObject({ command: z.literal('usage'), ...counters, top: z.int() }),
+  z.strictObject({ command: z.literal('reset'), ...counters }),
+]);
+
+export type Question = z.output<typeof questionSchema>;
+export type ExplainQuestion = Extract<Question, { command: 'explain' }>;
+export type CounterQuestion = Exclude<Question, ExplainQuestion>;
+
+export interface Answers {
+  readonly explain: Explanation;
+  readonly usage: UsageReport & { readonly policy: string };
+  readonly reset: { readonly policy: string; readonly cleared: number };
+}
+export type Answer = Answers[Question['command']];
