@@ -41,8 +41,9 @@ export interface Page<T> {
 const PAGE_SIZE = '500';
 const DEFAULT_TIMEOUT_MS = 30_000;
 const CREDENTIALS_MAX_AGE_MS = 10_000;
-// Probes find a peer that vanished without closing, which a watch would otherwise take for a quiet one.
-const AGENT_OPTIONS = { keepAlive: true, keepAliveMsecs: 10_000, timeout: 30_000 };
+const TCP_PROBE_MS = 10_000;
+// Idle connections are dropped before the server drops them, so that none is reused just as it closes.
+const AGENT_OPTIONS = { keepAlive: true, timeout: 30_000 };
 
 /**
  * Plain JSON calls with the Kubernetes client's configuration and credentials. Its generated API is not used: that
@@ -151,6 +152,8 @@ export class KubeClient {
       let response: IncomingMessage | undefined;
       const send = url.protocol === 'https:' ? httpsRequest : httpRequest;
       const request = send(url, { ...credentials, method, headers, signal, timeout: timeoutMs }, (answer) => resolve((response = answer)));
+      // Finds a peer that vanished without closing, which a watch would otherwise take for a quiet one.
+      request.setSocketKeepAlive(true, TCP_PROBE_MS);
       request.on('error', reject);
       request.on('timeout', () => (response ?? request).destroy(new Error(`the API server was silent for ${timeoutMs} ms`)));
       request.end(body === undefined ? undefined : JSON.stringify(body));

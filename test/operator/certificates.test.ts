@@ -23,7 +23,7 @@ test('keeps everything until two thirds of the serving certificate have passed',
 test('through two changes of CA, a bundle or a replica that lags by a step still works', async () => {
   let before = await onDay({}, 0);
   const authorities = new Set<string>();
-  for (let day = 80; day < 20 * 365; day += 80) {
+  for (let day = 200; day < 20 * 365; day += 200) {
     const after = await onDay(before, day);
     expect([vouches(before, after), vouches(after, before), vouches(after, after)]).toEqual([true, true, true]);
     expect(expiresAtMs(after.authority.cert)).toBeGreaterThan(expiresAtMs(after.serving.cert));

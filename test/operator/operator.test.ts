@@ -415,6 +415,13 @@ describe('a change of leader', () => {
 });
 
 describe('the command', () => {
+  test('stops cleanly while it is still waiting to be ready', async () => {
+    const waiting = await startOperator(api, { store: { secret: 'absent' } }, { wait: false });
+    replicas.push(waiting);
+    await eventually(() => expect(waiting.stderr()).toContain('the Secret that names the store is missing'), 60_000);
+    expect(await waiting.stop('SIGTERM')).toBe(0);
+  });
+
   test('names the field of a bad setting, and a port that is taken', async () => {
     const run = (settings: object) => {
       writeFileSync(api.file('settings'), JSON.stringify({ namespace: SYSTEM, name: 'sluice', sidecar: { image: 'a' }, ...settings }));

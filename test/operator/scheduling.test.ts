@@ -2,7 +2,7 @@ import { afterEach, beforeEach, expect, jest, test } from '@jest/globals';
 import { coalesce } from '../../src/operator/coalesce.js';
 import { WorkQueue } from '../../src/operator/work-queue.js';
 
-beforeEach(() => void jest.useFakeTimers({ now: 0 }));
+beforeEach(() => void jest.useFakeTimers({ now: 0, doNotFake: ['queueMicrotask'] }));
 afterEach(() => void jest.useRealTimers());
 
 function slowQueue(concurrency: number, fails: (key: string) => boolean = () => false) {

@@ -19,6 +19,9 @@ export interface ClusterEvents {
   stored: [Tracked];
 }
 
+const NO_RESOURCES: Resources = { routes: [], policies: [], secrets: [], services: [] };
+const NO_ADDRESSES: readonly string[] = [];
+
 const byNamespace = <V extends { metadata: Metadata }>(): Groups<V> => new Groups(({ metadata }) => metadata.namespace);
 
 /** What the operator knows of the cluster. Every replica keeps it current, so a new leader has nothing to load. */
@@ -92,6 +95,8 @@ export class Cluster extends EventEmitter<ClusterEvents> {
       secrets: read(this.secrets),
       services: read(this.services),
     };
+    // Nothing would remove the entry of a namespace that has no resources when it goes.
+    if (Object.values(snapshot).every((list: readonly unknown[]) => list.length === 0)) return NO_RESOURCES;
     this.snapshots.set(namespace, snapshot);
     return snapshot;
   }
@@ -130,5 +135,3 @@ export class Cluster extends EventEmitter<ClusterEvents> {
     if (this.addresses.delete(service)) this.emit('endpoints');
   }
 }
-
-const NO_ADDRESSES: readonly string[] = [];

@@ -1,19 +1,29 @@
 import { resourceId } from '../../api/resources.js';
 import { TOKEN_AUDIENCE } from '../../control/pod.js';
 import type { Authentication } from '../../control/server.js';
-import { reviewPodToken, type PodClaims } from '../../kube/token-review.js';
+import { reviewPodToken, type PodClaims, type Review } from '../../kube/token-review.js';
 import type { Context } from '../context.js';
 import type { Cluster } from '../state/cluster.js';
+import { WorkQueue } from '../work-queue.js';
 import type { TableCompiler } from './compiler.js';
+
+/** Every proxy arrives at once after a change of leader, and each review in flight takes a connection. */
+const CONCURRENT_REVIEWS = 16;
+const MAX_WAITING_REVIEWS = 2000;
 
 /** A proxy is the pod that its token is bound to. Nothing else that it says has a bearing on its table. */
 export function createAuthenticator(
-  { client, logger, metrics }: Context,
+  { client, logger, metrics, signal }: Context,
   cluster: Cluster,
   compiler: TableCompiler,
 ): (token: string) => Promise<Authentication<PodClaims>> {
+  const reviews = new WorkQueue<() => Promise<void>>({ work: (job) => job(), onError: () => undefined, signal, concurrency: CONCURRENT_REVIEWS });
+
   async function identify(token: string): Promise<Authentication<PodClaims>> {
-    const review = await reviewPodToken(client, token, TOKEN_AUDIENCE);
+    if (reviews.length >= MAX_WAITING_REVIEWS) throw new Error('too many tokens are waiting to be checked');
+    const review = await new Promise<Review>((resolve, reject) => {
+      reviews.add(() => reviewPodToken(client, token, TOKEN_AUDIENCE).then(resolve, reject));
+    });
     if (review.kind === 'refused') return { refused: review.reason };
     const pod = cluster.pod(review.pod);
     if (pod?.metadata.uid === review.pod.uid && compiler.targetOf(pod)) return { identity: review.pod };
