@@ -80,7 +80,7 @@ export class Forwarding implements TunnelListener {
     this.permit = permit;
     if (body && plan.retries.mayResend(this.facts.method)) body.keep = true;
     const server = this.balancer.pick(nowMs);
-    if (server) this.tryServer(server, false);
+    if (server) this.tryServer(server);
     else this.giveUp('Unreachable', 503, 'The backend has no ready endpoints.');
   }
 
@@ -138,19 +138,19 @@ export class Forwarding implements TunnelListener {
     exchange.responder.truncate({ cause, status, message: detail });
   }
 
-  private tryServer(server: Server, fresh: boolean): void {
+  private tryServer(server: Server): void {
     const { exchange } = this;
     this.attempts++;
-    if (!exchange.filtering) return this.send(server, fresh);
+    if (!exchange.filtering) return this.send(server);
     const { chain, context } = exchange.filtering;
     exchange.after(chain.forward(context, { number: this.attempts, origin: server.endpoint.origin }), (stop) => {
-      if (!stop) return this.send(server, fresh);
+      if (!stop) return this.send(server);
       this.stop();
       exchange.responder.fail(stop);
     });
   }
 
-  private send(server: Server, fresh: boolean): void {
+  private send(server: Server): void {
     const { exchange } = this;
     const { endpoint, target } = server;
     this.server = server;
@@ -162,7 +162,7 @@ export class Forwarding implements TunnelListener {
     const outgoing = outgoingTo(target, exchange, this.facts);
     this.attempt =
       exchange.upgrade === undefined
-        ? new HttpAttempt(endpoint, outgoing, this, fresh)
+        ? new HttpAttempt(endpoint, outgoing, this, this.attempts > 1)
         : new TunnelAttempt(endpoint, outgoing, this, exchange.peer.socket, exchange.upgrade);
     endpoint.inFlight++;
     this.attempt.start();
@@ -179,7 +179,7 @@ export class Forwarding implements TunnelListener {
     body?.detach();
     plan.metrics.retried();
     // Not from inside the failed attempt's own callback.
-    this.exchange.after(Promise.resolve(), () => this.tryServer(next, fault?.stale === true));
+    this.exchange.after(Promise.resolve(), () => this.tryServer(next));
     return true;
   }
 

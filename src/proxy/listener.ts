@@ -98,7 +98,7 @@ export class Frontend {
     if (head.length > 0) socket.unshift(head);
     response.shouldKeepAlive = false;
     response.on('finish', () => socket.destroySoon());
-    socket.on('drain', () => response.emit('drain'));
+    socket.on('drain', () => response.emit('drain')).on('timeout', () => this.closeIfStalled(socket));
     socket.on('end', () => {
       if (this.peers.get(socket)?.current?.responder.status !== 101) socket.destroy();
     });

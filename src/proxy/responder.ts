@@ -1,6 +1,6 @@
 import { STATUS_CODES } from 'node:http';
 import { Readable } from 'node:stream';
-import type { Answer, Stop } from '../filters/answer.js';
+import { problem, toAnswer, type Answer, type Stop } from '../filters/answer.js';
 import { describeThrown } from '../filters/chain.js';
 import type { Failure } from '../filters/plugin.js';
 import { FilteredResponse } from '../filters/response.js';
@@ -11,8 +11,7 @@ const EMPTY = Buffer.alloc(0);
 const PRINTABLE = /^[\t\x20-\x7e]+$/;
 
 export function problemAnswer(status: number, detail: string, requestId: string, cause?: Failure['cause']): Answer {
-  const body = JSON.stringify({ title: STATUS_CODES[status], status, detail, cause, requestId });
-  return { status, headers: ['Content-Type', 'application/problem+json'], body: Buffer.from(body) };
+  return toAnswer(problem(status, detail, requestId, { cause }));
 }
 
 /** An `error` hook that rewords a refusal keeps its `Retry-After`, limits and challenge, unless it gives its own. */

@@ -136,6 +136,14 @@ describe('limits on input', () => {
     expect((await send('/66000')).json).toMatchObject({ status: 502, detail: expect.stringContaining('too large') });
   });
 
+  test('1,000 requests may be pipelined, and no more', async () => {
+    const { raw } = await startProxy({});
+    const answers = async (count: number) =>
+      (await raw('GET / HTTP/1.1\r\nHost: a\r\n\r\n'.repeat(count - 1) + get('/', 'Host: a'))).split('HTTP/1.1 404').length - 1;
+    expect(await answers(1000)).toBe(1000);
+    expect(await answers(1001)).toBeLessThan(2);
+  });
+
   test('headers that do not arrive in time get 408', async () => {
     const { raw } = await sidecar({}, { timeouts: { headersMs: 200 } });
     expect(await raw('GET / HTTP/1.1\r\nHost: a\r\n')).toMatch(/^HTTP\/1.1 408/);
@@ -188,6 +196,11 @@ describe('responses', () => {
   test.each(['HTTP/1.1 100 Continue\r\n\r\nHTTP/1.1 200 OK\r\n\r\n', 'not http\r\n\r\n'])('%j gets 502', async (text) => {
     const { send } = await sidecar(saying(text));
     expect((await send()).json).toMatchObject({ status: 502, cause: 'Unreachable' });
+  });
+
+  test('empty values and odd statuses pass', async () => {
+    const { send } = await sidecar(saying('HTTP/1.1 799 \xff\r\nX-None:\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nok\r\n0\r\nX-Last:\r\n\r\n'));
+    expect(await send()).toMatchObject({ status: 799, body: 'ok', headers: { 'x-none': '' } });
   });
 
   test('trailers pass', async () => {

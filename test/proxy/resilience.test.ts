@@ -135,6 +135,14 @@ describe('retries', () => {
     expect(app.requests).toHaveLength(times);
   });
 
+  test('a warm connection that closes does not add an attempt', async () => {
+    const app = await backend({ handle: (request) => request.url === '/bad' && (request.socket.destroy(), true) });
+    const { send } = await startProxy({ route: { backends: [url(app.url)], retries: { nextServer: 1 } } });
+    await Promise.all([send('/?delay=100'), send('/?delay=100')]);
+    expect((await send('/bad')).status).toBe(502);
+    expect(app.requests).toHaveLength(4);
+  });
+
   test('without them, a request that may have arrived goes nowhere else', async () => {
     const [bad, good] = [await hangingUp(), await backend()];
     const { send } = await startProxy({ route: { backends: [url(bad.url), url(good.url)] } });

@@ -79,6 +79,11 @@ test("a backend's refusal arrives whole, and nothing can be sent past the limits
   expect(app.requests.map((request) => request.url)).toEqual(['/', '/']);
 });
 
+test.each(['099 Odd', '101 Switching Protocols'])('a handshake answered with a bare %s gets 502', async (status) => {
+  const app = await backend({ handle: ({ socket }) => (socket.write(`HTTP/1.1 ${status}\r\n\r\n`), true) });
+  expect((await (await startProxy({ application: app.url })).send('/', { headers })).status).toBe(502);
+});
+
 test('a dead backend gives 502, a silent one 504, and a live one beside a dead one is found', async () => {
   const dead = url(`http://127.0.0.1:${await freePort()}`);
   const silent = url((await backend({ handle: () => true })).url);

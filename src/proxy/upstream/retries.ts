@@ -36,7 +36,6 @@ export class Retries {
   private sameLeft: number;
   private nextLeft: number;
   private spareLeft = SPARE_SERVERS;
-  private mayReconnect = true;
 
   constructor(
     private readonly policy: RetryPolicy,
@@ -48,14 +47,12 @@ export class Retries {
 
   /** Where to go after `failed`, if anywhere. There is no `fault` when it answered with a listed status. */
   next(failed: Server, fault: Fault | undefined, nowMs: number): Server | undefined {
-    if (fault?.stale && this.mayReconnect) {
-      this.mayReconnect = false;
-      return failed;
-    }
     if (this.sameLeft > 0) {
       this.sameLeft--;
       return failed;
     }
+    // Only a first attempt can be stale, since the others get new connections.
+    if (fault?.stale && this.nextLeft === 0) return failed;
     this.tried.push(failed);
     const another = this.balancer.pickAnother(this.tried, nowMs);
     if (this.nextLeft === 0) return fault?.delivered === false && this.spareLeft-- > 0 ? another : undefined;

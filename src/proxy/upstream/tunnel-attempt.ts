@@ -76,7 +76,10 @@ export class TunnelAttempt implements Attempt {
     try {
       // It drops all but WebSocket handshakes, so it is shown one; the options above say what is really sent.
       const handshake = { method: 'GET', headers: { upgrade: 'websocket' } } as IncomingMessage;
+      const { timeout = 0 } = this.client;
       proxy.ws(handshake, this.client, Buffer.alloc(0), {}, () => undefined);
+      // It has turned off the time-out for a stalled client.
+      this.client.setTimeout(timeout);
       this.supervise(this.request as ClientRequest, secure);
     } catch (error) {
       this.fail(errorFault(this.stage, error));
@@ -128,9 +131,10 @@ export class TunnelAttempt implements Attempt {
       this.cancel();
       this.listener.onEnd(response.rawTrailers);
     });
-    // A 101 arrives here only when it names no protocol.
-    if (response.statusCode === 101) return this.fail(errorFault(this.stage, { code: 'HPE_INVALID_STATUS' }));
-    this.listener.onHead(readResponseHead(response.statusCode ?? 502, response.statusMessage ?? '', response.rawHeaders));
+    const { statusCode = 0, statusMessage = '', rawHeaders } = response;
+    // Such as a 101 that names no protocol.
+    if (statusCode < 200) return this.fail(errorFault(this.stage, { code: 'HPE_INVALID_STATUS' }));
+    this.listener.onHead(readResponseHead(statusCode, statusMessage, rawHeaders));
   }
 
   private switchProtocols(response: IncomingMessage, backend: Socket, join: () => void): void {

@@ -1,0 +1,65 @@
+import { afterAll, afterEach, expect, test } from '@jest/globals';
+import { X509Certificate } from 'node:crypto';
+import { once } from 'node:events';
+import { copyFileSync, readFileSync } from 'node:fs';
+import { createServer, get } from 'node:https';
+import type { AddressInfo } from 'node:net';
+import type { TLSSocket } from 'node:tls';
+import { WebSocket, WebSocketServer } from 'ws';
+import { eventually, scratchFolder } from '../support/processes.js';
+import { loopbackCertificate } from '../support/server.js';
+import { route, startSluice } from '../support/sluice.js';
+import { backend, cleanUp, readAnswer, startProxy, url } from './harness.js';
+
+const folders: ReturnType<typeof scratchFolder>[] = [];
+afterEach(cleanUp);
+afterAll(() => folders.forEach((folder) => folder.remove()));
+
+function newCertificate() {
+  const folder = scratchFolder();
+  folders.push(folder);
+  return loopbackCertificate(folder.path);
+}
+
+test('a listener serves TLS, and takes up a new certificate once its key is there too', async () => {
+  const [first, second] = [newCertificate(), newCertificate()];
+  const { port, logs } = await startProxy({ tls: { certFile: first.cert, keyFile: first.key }, route: { backends: [url((await backend()).url)] } });
+  async function visit() {
+    const [message] = await once(get({ host: '127.0.0.1', port, agent: false, ca: [first.pem, second.pem] }), 'response');
+    return { serial: (message.socket as TLSSocket).getPeerCertificate().serialNumber, echo: (await readAnswer(message)).json };
+  }
+  const serialOf = ({ pem }: { pem: string }) => new X509Certificate(pem).serialNumber;
+
+  copyFileSync(second.cert, first.cert);
+  await eventually(() => expect(logs).toContainEqual(expect.objectContaining({ message: expect.stringContaining('keeping the old one') })));
+  expect(await visit()).toMatchObject({ serial: serialOf(first), echo: { headers: { 'x-forwarded-proto': 'https' } } });
+  copyFileSync(second.key, first.key);
+  await eventually(async () => expect((await visit()).serial).toBe(serialOf(second)));
+});
+
+test("an HTTPS backend is verified against its URL's host, whatever Host is sent", async () => {
+  const { cert, key, pem } = newCertificate();
+  const server = createServer({ cert: pem, key: readFileSync(key) }, (request, response) => response.end(request.headers.host));
+  new WebSocketServer({ server }).on('connection', (socket) => socket.close(4002));
+  await once(server.listen(0, '127.0.0.1'), 'listening');
+  const { port } = server.address() as AddressInfo;
+  const sluice = await startSluice(
+    [
+      route('right', { preserveHost: true, backends: [{ url: `https://127.0.0.1:${port}` }] }),
+      route('wrong', { matches: [{ path: '/wrong' }], preserveHost: true, backends: [{ url: `https://localhost:${port}` }] }),
+    ],
+    [],
+    { NODE_EXTRA_CA_CERTS: cert },
+  );
+  try {
+    expect(await (await fetch(sluice.url)).text()).toBe(`127.0.0.1:${sluice.port}`);
+    expect((await once(new WebSocket(`ws://127.0.0.1:${sluice.port}`, { headers: { Host: 'other.example' } }), 'close'))[0]).toBe(4002);
+    const refused = { status: 502, detail: 'The TLS handshake with the backend failed.' };
+    expect(await (await fetch(`${sluice.url}/wrong`)).json()).toMatchObject(refused);
+    const untrusting = await startProxy({ route: { backends: [url(`https://127.0.0.1:${port}`)] } });
+    expect((await untrusting.send()).json).toMatchObject(refused);
+  } finally {
+    await sluice.stop();
+    server.close().closeAllConnections();
+  }
+});
