@@ -68,7 +68,6 @@ export class ControlClient {
   private reportTo: Channel | undefined;
   private reportTimer: NodeJS.Timeout | undefined;
   private failures = 0;
-  private lastTrouble: string | undefined;
   /** Troubles since the last good table, each of which is logged once. */
   private readonly logged = new Set<string>();
 
@@ -76,11 +75,6 @@ export class ControlClient {
     this.series = createSeries(options.metrics);
     this.current = options.restored;
     this.running = this.stayConnected();
-  }
-
-  /** Why the operator's latest table has not arrived or is not in effect, if that is known. */
-  get trouble(): string | undefined {
-    return this.lastTrouble;
   }
 
   exceeded(excess: Excess): void {
@@ -97,17 +91,20 @@ export class ControlClient {
   private async stayConnected(): Promise<void> {
     const { signal } = this.stopping;
     while (!signal.aborted) {
-      let longestMs = this.failures++ < QUICK_RETRIES ? QUICK_RETRY_MS : SLOW_RETRY_MS;
+      let status: number | undefined;
       let reason: string;
       try {
         reason = await this.follow();
       } catch (error) {
         this.series.failed.value++;
-        if (error instanceof TurnedAway && error.status === 401) longestMs = REFUSED_RETRY_MS;
+        if (error instanceof TurnedAway) status = error.status;
         reason = errorMessage(error);
       }
       if (signal.aborted) return;
-      this.complain('no stream to the operator', reason);
+      const isEarly = this.failures++ < QUICK_RETRIES;
+      // Meeting a standby is no news.
+      if (status !== 503 || !isEarly) this.complain('no stream to the operator', reason);
+      const longestMs = status === 401 ? REFUSED_RETRY_MS : isEarly ? QUICK_RETRY_MS : SLOW_RETRY_MS;
       await sleep(longestMs * (0.2 + 0.8 * Math.random()), undefined, { signal }).catch(() => undefined);
     }
   }
@@ -117,7 +114,6 @@ export class ControlClient {
     const { url, identityFolder, heartbeat = PROXY_HEARTBEAT, logger } = this.options;
     const ends = await dial({ url, identityFolder, signal: this.stopping.signal });
     logger.info({ url }, 'connected to the operator');
-    this.lastTrouble = undefined;
     this.series.opened.value++;
     this.series.connected.value = 1;
 
@@ -150,7 +146,6 @@ export class ControlClient {
     try {
       assignment = { table: replica.table(), ...replica.surroundings() };
       const problems = await this.apply(assignment);
-      this.lastTrouble = undefined;
       this.logged.clear();
       const brief = problems.slice(0, MAX_PROBLEMS).map((one) => ({ ...one, message: one.message.slice(0, MAX_TEXT) }));
       return { type: 'ack', problems: brief };
@@ -188,7 +183,6 @@ export class ControlClient {
 
   private complain(what: string, reason: string): void {
     const trouble = `${what}: ${reason}`;
-    this.lastTrouble = trouble;
     if (this.logged.has(trouble)) return;
     this.logged.add(trouble);
     this.options.logger.warn({ reason }, what);

@@ -90,14 +90,14 @@ export class Saver {
 }
 
 /** Named after the content, because Node never loads a module twice from one path. */
-export function savedPluginsFolder(plugins: PluginFiles, folder: string = STATE_FOLDER): string {
+function pluginsFolder(plugins: PluginFiles, folder: string): string {
   const digest = createHash('sha256').update(JSON.stringify(Object.entries(plugins).sort()));
   return join(folder, 'plugins', digest.digest('hex').slice(0, 16));
 }
 
 /** Replaces any earlier ones, and resolves to the folder that holds them. */
 export async function savePlugins(plugins: PluginFiles, folder: string): Promise<string> {
-  const target = savedPluginsFolder(plugins, folder);
+  const target = pluginsFolder(plugins, folder);
   await rm(dirname(target), { recursive: true, force: true });
   await mkdir(target, { recursive: true, mode: 0o700 });
   await writeFile(join(target, 'package.json'), '{"type":"module"}');

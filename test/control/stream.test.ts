@@ -7,7 +7,7 @@ import { dial } from '../../src/control/dial.js';
 import { MAX_PROXY_MESSAGE_BYTES } from '../../src/control/messages.js';
 import type { Table } from '../../src/table/table.js';
 import { listen } from '../../src/telemetry/listen.js';
-import { silentLogger } from '../../src/telemetry/logger.js';
+import { silentLogger, type LogFields } from '../../src/telemetry/logger.js';
 import { Metrics } from '../../src/telemetry/metrics.js';
 import { eventually } from '../support/processes.js';
 import { metricValue } from '../support/sluice.js';
@@ -36,9 +36,11 @@ function proxy(url: string, { token = 'pod-a', ...options }: Partial<ControlClie
     applied.push(assignment);
     return problems;
   };
-  const client = new ControlClient({ url, identityFolder: identity.path, logger: silentLogger, metrics, ...options, apply });
+  const warnings: unknown[] = [];
+  const logger = { ...silentLogger, warn: (fields: LogFields) => void warnings.push(fields.reason) };
+  const client = new ControlClient({ url, identityFolder: identity.path, logger, metrics, ...options, apply });
   cleanUps.push(identity.remove, () => client.close());
-  return { client, identity, applied, last: () => applied.at(-1)!, metric: async (name: string) => metricValue(await metrics.render(), name) };
+  return { client, identity, applied, warnings, last: () => applied.at(-1)!, metric: async (name: string, labels = {}) => metricValue(await metrics.render(), name, labels) };
 }
 
 /** The proxy's end with nothing behind it, for saying what the real one never would. */
@@ -181,8 +183,8 @@ describe('version skew', () => {
 describe('connections', () => {
   test('a refused token gets no table, and a renewed one is picked up', async () => {
     const control = await operator(assignmentOf(tableOf()));
-    const { client, identity, applied } = proxy(control.url, { token: 'expired' });
-    await eventually(() => expect(client.trouble).toContain('401: not a pod'));
+    const { warnings, identity, applied } = proxy(control.url, { token: 'expired' });
+    await eventually(() => expect(warnings).toEqual(['the operator answered 401: not a pod']));
     expect(applied).toEqual([]);
     identity.write('token', 'pod-renewed\n');
     await eventually(() => expect(applied).toHaveLength(1));
@@ -193,8 +195,8 @@ describe('connections', () => {
     const control = await operator(assignmentOf(tableOf()));
     const renewed = await newTrust();
     control.server.setCertificate(renewed.certificate);
-    const { client, identity, applied } = proxy(control.url);
-    await eventually(() => expect(client.trouble).toMatch(/certificate/));
+    const { warnings, identity, applied } = proxy(control.url);
+    await eventually(() => expect(warnings).toEqual([expect.stringContaining('certificate')]));
     expect(control.server.sessions.size).toBe(0);
     identity.write('ca.crt', trust.caBundle + renewed.caBundle);
     await eventually(() => expect(applied).toHaveLength(1));
@@ -202,10 +204,10 @@ describe('connections', () => {
 
   test('after a change of leader, what was deleted meanwhile goes and the rest stays the same objects', async () => {
     const control = await operator(assignmentOf(tableOf([routeEntry('a'), routeEntry('b')])));
-    const { client, last, metric } = proxy(control.url);
+    const { last, metric } = proxy(control.url);
     const kept = await eventually(() => last().table.routes[0]);
     control.server.setServing(false);
-    await eventually(() => expect(client.trouble).toContain('not the leader'));
+    await eventually(async () => expect(await metric('sluice_control_connections_total', { result: 'failed' })).toBeGreaterThan(0));
     expect(await metric('sluice_control_connected')).toBe(0);
 
     const table = tableOf([routeEntry('a')]);
