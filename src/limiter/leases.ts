@@ -1,8 +1,11 @@
 import { LEASE_MS } from './plan.js';
 import type { Adjustment, Charge, Meter } from './stores/store.js';
 
+const TICK_MS = 250;
 /** Several renewals may be lost before a lease runs out. */
-const RENEW_EVERY_MS = LEASE_MS / 5;
+const TICKS_A_RENEWAL = LEASE_MS / 5 / TICK_MS;
+/** Renewing thousands of keys in one call would outlast the store's time-out. */
+const MAX_RENEWALS_A_TICK = 500;
 
 interface Holding {
   readonly meter: Meter;
@@ -11,11 +14,14 @@ interface Holding {
   slots: number;
   /** The store may have more, because a call failed. */
   inDoubt: boolean;
+  dueAtTick: number;
 }
 
 /** Keeps this proxy's concurrency slots alive in a store, and clears any that a failed call left behind. */
 export class Leases {
+  /** In the order in which they fall due. */
   private readonly holdings = new Map<string, Holding>();
+  private ticks = 0;
   private timer: NodeJS.Timeout | undefined;
 
   constructor(private readonly send: (adjustment: Adjustment) => void) {}
@@ -35,20 +41,27 @@ export class Leases {
 
   close(): void {
     clearInterval(this.timer);
+    this.timer = undefined;
   }
 
   private holding(key: string, meter: Meter, lease: number): Holding {
     let holding = this.holdings.get(key);
-    if (!holding) this.holdings.set(key, (holding = { meter, lease, slots: 0, inDoubt: false }));
-    this.timer ??= setInterval(() => this.renew(), RENEW_EVERY_MS).unref();
+    if (!holding) this.holdings.set(key, (holding = { meter, lease, slots: 0, inDoubt: false, dueAtTick: this.ticks + TICKS_A_RENEWAL }));
+    this.timer ??= setInterval(() => this.tick(), TICK_MS).unref();
     return holding;
   }
 
-  private renew(): void {
-    for (const [key, holding] of [...this.holdings]) {
+  private tick(): void {
+    this.ticks++;
+    let renewals = 0;
+    for (const [key, holding] of this.holdings) {
+      if (holding.dueAtTick > this.ticks || renewals++ === MAX_RENEWALS_A_TICK) break;
       holding.inDoubt = false;
-      if (holding.slots === 0) this.holdings.delete(key);
+      holding.dueAtTick = this.ticks + TICKS_A_RENEWAL;
+      this.holdings.delete(key);
+      if (holding.slots > 0) this.holdings.set(key, holding);
       this.send({ kind: 'renew', key, meter: holding.meter, units: holding.slots, mark: holding.lease });
     }
+    if (this.holdings.size === 0) this.close();
   }
 }

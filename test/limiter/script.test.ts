@@ -28,10 +28,12 @@ let nowMs = START_MS;
 let testClockSha: string;
 const later = () => performance.now() + 1e14;
 const evaluate = (keys: string[], argument: string) => redis.callBuffer('EVAL', SCRIPT, keys.length, ...keys, argument) as Promise<Buffer>;
-const onTestClock = new ScriptRunner(
-  (keys, argument) =>
-    redis.callBuffer('EVALSHA', testClockSha, keys.length, ...keys, argument, Math.floor(nowMs / 1000), (nowMs % 1000) * 1000) as Promise<Buffer>,
-);
+let shortCuts = 0;
+const onTestClock = new ScriptRunner((keys, argument) => {
+  if (JSON.parse(argument)[4]) shortCuts++;
+  const time = [Math.floor(nowMs / 1000), (nowMs % 1000) * 1000];
+  return redis.callBuffer('EVALSHA', testClockSha, keys.length, ...keys, argument, ...time) as Promise<Buffer>;
+});
 
 beforeAll(async () => {
   server = await startRedis();
@@ -90,10 +92,11 @@ const event = fc.record({
   adjustments: fc.array(fc.record({ which: fc.nat(5), refund: fc.boolean(), units: size }), { maxLength: 3 }),
 });
 
-test('Lua and TypeScript agree on random charges, adjustments and clock steps', async () => {
+/** Plays random histories on both, and returns the kinds of thing that happened. */
+async function compareOn(someCounters: typeof counters, someEvent: typeof event, numRuns: number) {
   const seen = new Set<string>();
   await fc.assert(
-    fc.asyncProperty(counters, fc.array(event, { minLength: 4, maxLength: 14 }), async (all, events) => {
+    fc.asyncProperty(someCounters, fc.array(someEvent, { minLength: 4, maxLength: 14 }), async (all, events) => {
       await redis.flushall();
       nowMs = START_MS;
       const states = new Map<string, State>();
@@ -130,10 +133,28 @@ test('Lua and TypeScript agree on random charges, adjustments and clock steps', 
         );
       }
     }),
-    { seed: 1, numRuns: 300 },
+    { seed: 1, numRuns },
   );
+  return seen;
+}
+
+test('Lua and TypeScript agree on random charges, adjustments and clock steps', async () => {
+  const seen = await compareOn(counters, event, 300);
   // Each algorithm has admitted, refused, blocked, and taken both of its kinds of adjustment.
   expect(seen.size).toBe(ALGORITHMS.length * 5);
+});
+
+test("they agree on the batches that take the script's short cut", async () => {
+  const asFixed = (charge: Charge, index: number): Charge => ({
+    ...charge,
+    lease: 0,
+    meter: { ...charge.meter, algorithm: 'FixedWindow', maxDelayMs: 0, shadow: false, blockMs: index * charge.meter.blockMs },
+  });
+  const fixed = counters.map((all) => all.map((terms) => terms.map(asFixed)) as typeof all);
+  const apart = event.map((one) => ({ ...one, picks: one.picks.slice(0, 3).map((chosen, key) => ({ ...chosen, keys: [key] })) }));
+  shortCuts = 0;
+  await compareOn(fixed, apart, 150);
+  expect(shortCuts).toBeGreaterThan(300);
 });
 
 test('a batch gives what its requests give one by one', () => {

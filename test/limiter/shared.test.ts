@@ -44,7 +44,7 @@ function holdTime() {
 
 test('the requests of one turn share one call, and each sees its own count', async () => {
   const { send, charge } = await start(hourly(3));
-  const answers = await together(5, send.bind(undefined, {}));
+  const answers = await together(5, () => send());
   expect(answers.map(({ code, header }) => `${code} ${header['x-ratelimit-remaining']}`)).toEqual(['200 2', '200 1', '200 0', '429 0', '429 0']);
   expect(charge).toHaveBeenCalledTimes(1);
 });
@@ -154,6 +154,17 @@ describe('leases', () => {
     jest.advanceTimersByTime(60_000);
     await eventually(async () => expect(await redis.command('EXISTS', key)).toBe(0));
     expect(adjust.mock.calls.flatMap(([batch]) => batch.map(({ kind }) => kind))).toEqual(['renew', 'refund']);
+  });
+
+  test('of many clients are all renewed, a few hundred at a time', async () => {
+    const { send, adjust } = await start({ rules: [{ ...slots.rules[0], per: ['user'] }] });
+    fakeIntervals();
+    await Promise.all(Array.from({ length: 1200 }, (_, user) => send({ user: `u${user}` })));
+    for (let tick = 0; tick < 30; tick++) {
+      jest.advanceTimersByTime(250);
+      await new Promise((resolve) => setImmediate(resolve));
+    }
+    expect(adjust.mock.calls.map(([batch]) => batch.length)).toEqual([500, 500, 200]);
   });
 
   test('give back a slot whose release was lost, and keep the one still held', async () => {

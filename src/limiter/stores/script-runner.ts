@@ -25,6 +25,8 @@ class Call {
   readonly terms: unknown[][] = [];
   readonly charges: number[] = [];
   readonly adjustments: (string | number)[] = [];
+  /** Whether the script may take its short cut. */
+  plain = false;
   private readonly keyPositions = new Map<string, number>();
   private readonly latestTerms = new Map<Meter, { units: number; mark: number; position: number }>();
 
@@ -42,6 +44,12 @@ class Call {
     this.latestTerms.set(meter, { units, mark, position });
     return position;
   }
+}
+
+function isPlain(demand: Demand): boolean {
+  if (demand.length !== 1) return false;
+  const { meter, cost } = demand[0]!;
+  return meter.algorithm === 'FixedWindow' && cost > 0 && meter.blockMs === 0 && !meter.shadow;
 }
 
 const REPLY_HEAD = 16;
@@ -76,6 +84,7 @@ export class ScriptRunner {
       run = charges.push(1, demand.length) - 2;
       for (const { key, meter, cost, lease } of demand) charges.push(call.keyPosition(key), call.termsPosition(meter, cost, lease));
     }
+    call.plain = call.keys.length > 0 && charges.length === 4 * call.keys.length && demands.every(isPlain);
 
     const reply = await this.run(call, deadlineMs);
     const nowMs = reply.readDoubleLE(0);
@@ -102,9 +111,9 @@ export class ScriptRunner {
    * A call that Redis finds too late has done nothing. If it is not late by the proxy's clock, then Redis's clock
    * was unknown or has jumped, and the reply has just put that right.
    */
-  private async run({ keys, terms, charges, adjustments }: Call, deadlineMs: number): Promise<Buffer> {
+  private async run({ keys, terms, charges, adjustments, plain }: Call, deadlineMs: number): Promise<Buffer> {
     for (let sentAtMs = performance.now(); sentAtMs < deadlineMs; sentAtMs = performance.now()) {
-      const reply = await this.evaluate(keys, JSON.stringify([this.clock.toStore(deadlineMs), terms, charges, adjustments]));
+      const reply = await this.evaluate(keys, JSON.stringify([this.clock.toStore(deadlineMs), terms, charges, adjustments, plain]));
       this.clock.observe(reply.readDoubleLE(0), sentAtMs);
       if (reply.readDoubleLE(8) === 1) return reply;
     }

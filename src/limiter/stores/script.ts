@@ -5,10 +5,11 @@ import { DAY_MS } from '../algorithms/windows.js';
 /**
  * The Lua twin of `algorithms/`, whose comments explain the states. It reads and writes each key once.
  *
- * ARGV[1] is JSON: [deadline, terms, charges, adjustments]. Keys and terms are referred to by position, from 1.
+ * ARGV[1] is JSON: [deadline, terms, charges, adjustments, plain]. Keys and terms are referred to by position, from 1.
  *   terms: [algorithm, amount, capacity, window, maxDelay, block, shadow, units, lease or mark] each
  *   charges: flat; for each run of identical requests: how many, how many charges, then key and terms of each
  *   adjustments: flat; kind, key and terms of each
+ *   plain: each run is one charge, to a key of its own, on an enforced FixedWindow with a cost and no lock-out
  *
  * The reply is doubles: the time; 1, or 0 if the deadline had passed; and, after charges, each key's length and its
  * state as it was before. From those the proxy works out every verdict itself, which spares Redis the arithmetic.
@@ -23,6 +24,31 @@ if clock > input[1] then return pack('<dd', clock, 0) end
 local keys, terms, charges, adjustments = KEYS, input[2], input[3], input[4]
 local AMOUNT, CAPACITY, WINDOW, MAX_DELAY, BLOCK, SHADOW, UNITS, MARK = 2, 3, 4, 5, 6, 7, 8, 9
 local DAY, MAX_USED, MAX_REFILL = ${DAY_MS}, ${MAX_USED}, ${MAX_REFILL_MS}
+
+local KEYS_AT_ONCE, NONE, FOUR = 1000, pack('<d', 0), pack('<d', 32)
+
+-- The usual batch takes a short cut, which builds no tables or functions and charges a whole run at once.
+if input[5] and #keys <= KEYS_AT_ONCE then
+  local values, plain = call('MGET', unpack(keys)), true
+  for key = 1, #keys do
+    if not values[key] then values[key] = NONE .. NONE .. NONE .. NONE elseif #values[key] ~= 32 then plain = false end
+  end
+  if plain then
+    for key = 1, #keys do
+      local term = terms[charges[4 * key]]
+      local now, blockedUntil, ends, used = unpackBytes('<dddd', values[key])
+      if clock > now then now = clock end
+      if ends <= now then ends, used = now + term[WINDOW], 0 end
+      local room, units = term[CAPACITY] - used, charges[4 * key - 3] * term[UNITS]
+      if units > room then units = room - room % term[UNITS] end
+      if units > 0 then
+        local expires = ends > blockedUntil and ends or blockedUntil
+        call('SET', keys[key], pack('<dddd', now, blockedUntil, ends, used + units), 'PX', expires - clock)
+      end
+    end
+    return pack('<dd', clock, 1) .. FOUR .. table.concat(values, FOUR)
+  end
+end
 
 local function cut(state, index, count)
   for _ = 1, count do remove(state, index) end
@@ -166,9 +192,8 @@ end
 
 -- Nearly every state is four doubles, which take one call to read and one to write.
 local states, changedBy, reply = {}, {}, {pack('<dd', clock, 1)}
-local NONE, FOUR = pack('<d', 0), pack('<d', 32)
-for first = 1, #keys, 1000 do
-  local values = call('MGET', unpack(keys, first, min(#keys, first + 999)))
+for first = 1, #keys, KEYS_AT_ONCE do
+  local values = call('MGET', unpack(keys, first, min(#keys, first + KEYS_AT_ONCE - 1)))
   for offset = 1, #values do
     local bytes, key = values[offset], first + offset - 1
     local length = bytes and #bytes or 0
