@@ -13,8 +13,8 @@ const servers: Record<string, () => Promise<{ url: string; stop(): Promise<unkno
   Redis: () => startRedis(),
   'Redis with TLS and a password': () => startRedis({ tls: true, password: 'p@ss/w:rd#?%' }),
   Valkey: () => startRedis({ flavour: 'valkey-server' }),
-  Sentinel: () => startSentinel({ password: 'for-data', sentinelPassword: 'for-sentinel' }),
-  Cluster: () => startCluster({ password: 'for-cluster' }),
+  'Sentinel with TLS and passwords': () => startSentinel({ tls: true, password: 'for-data', sentinelPassword: 'for-sentinel' }),
+  'Cluster with TLS and a password': () => startCluster({ tls: true, password: 'for-cluster' }),
   PostgreSQL: startPostgres,
   Consul: startConsul,
 };

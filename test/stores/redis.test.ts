@@ -3,7 +3,9 @@ import { afterAll, afterEach, beforeAll, describe, expect, test } from '@jest/gl
 import type { Store } from '../../src/limiter/stores/store.js';
 import { eventually, freePort } from '../support/processes.js';
 import { startCluster, startRedis, startSentinel, type RedisServer } from '../support/redis.js';
-import { admitted, charge, chargeOne, failure, HOUR_MS, later, meter, newKey, newPrefix, scanKeys, storeKeeper, times, used } from './support.js';
+import { admitted, charge, chargeOne, failure, HOUR_MS, meter, newKey, newPrefix, scanKeys, storeKeeper, times, used } from './support.js';
+
+const LEAST_PRIVILEGES = '~sluice:* +eval +evalsha +time +mget +set +del +scan';
 
 const stores = storeKeeper();
 const servers: { stop(): Promise<unknown> }[] = [];
@@ -23,8 +25,7 @@ describe('one server', () => {
   const as = (login: string, rest = '') => `redis://${login}127.0.0.1:${redis.port}${rest}`;
 
   beforeAll(async () => {
-    const least = '~sluice:* +eval +evalsha +time +get +mget +set +del +scan';
-    const users = [`user least on >pw ${least}`, 'user noscripts on >pw ~* +@all -@scripting', 'user nowrites on >pw ~* +@all -set'];
+    const users = [`user least on >pw ${LEAST_PRIVILEGES}`, 'user noscripts on >pw ~* +@all -@scripting', 'user nowrites on >pw ~* +@all -set'];
     redis = await keep(startRedis({ password: 'right', config: users }));
   });
 
@@ -118,6 +119,18 @@ describe('one server', () => {
     expect(await eventually(() => used(store, limit))).toBe(0);
   });
 
+  test('a server with no room for clients is asked ever more slowly', async () => {
+    const crowded = await keep(startRedis({ config: ['maxclients 1'] }));
+    const occupant = await eventually(() => stores.connect(crowded.url).catch((error) => stores.closeAll().then(() => Promise.reject(error))));
+    const rejections = async () => Number(/rejected_connections:(\d+)/.exec(await crowded.command<string>('INFO', 'stats'))![1]);
+    const sinceMs = performance.now();
+    const latecomer = await stores.open(crowded.url);
+    await expect(latecomer.connect()).rejects.toThrow();
+    await sleep(1500);
+    await Promise.all([latecomer.close(), occupant.close()]);
+    expect(await eventually(rejections)).toBeLessThan(12 + (performance.now() - sinceMs) / 250);
+  });
+
   test('READONLY drops the connection, so that the name is looked up again', async () => {
     const store = await stores.connect(redis.url);
     const connections = async () => String(await redis.command('CLIENT', 'LIST')).match(/^id=\d+(?=.*cmd=eval)/gm);
@@ -198,7 +211,9 @@ describe('Cluster', () => {
   });
 
   test('stays exact at each stage of moving a slot, old keys and new together', async () => {
-    const store = await stores.connect(cluster.url);
+    const rules = `on >pw ${LEAST_PRIVILEGES} +cluster|slots +asking`.split(' ');
+    for (const node of cluster.nodes) await node.command('ACL', 'SETUSER', 'least', ...rules);
+    const store = await stores.connect(cluster.url.replace(':right', 'least:pw'));
     const old = charge(newKey('moving'), meter(100));
     const stage = async () => {
       const fresh = charge(newKey('moving'), meter(2));
@@ -222,17 +237,15 @@ describe('Cluster', () => {
     expect(await Promise.all(limits.map((limit) => used(store, limit)))).toEqual([0, 0, 0]);
   });
 
-  test('a healthy node does not hide a frozen one', async () => {
-    const store = await stores.connect(cluster.url, { timeoutMs: 50 });
-    const [onFrozen, onHealthy] = onEachNode(5);
-    const { node } = await cluster.ownerOf(onFrozen!.key);
+  test('when one node is frozen, what the others charged is refunded', async () => {
+    const store = await stores.connect(cluster.url, { timeoutMs: 100 });
+    const limits = onEachNode(5);
+    const { node } = await cluster.ownerOf(limits[0]!.key);
     node.freeze();
-    const first = failure(store.charge([[onFrozen!]], performance.now() + 50));
-    await sleep(100);
-    const messages = await Promise.all([first, failure(store.charge([[onHealthy!]], later()))]);
+    const message = await failure(store.charge([limits], performance.now() + 1000));
     node.thaw();
-    expect(messages[1]).toContain(`node 127.0.0.1:${node.port}`);
-    expect(await eventually(() => Promise.all([used(store, onFrozen!), used(store, onHealthy!)]))).toEqual([0, 0]);
+    expect(message).toContain(`node 127.0.0.1:${node.port}: Socket timeout`);
+    expect(await eventually(() => Promise.all(limits.map((limit) => used(store, limit))))).toEqual([0, 0, 0]);
   });
 
   test('follows a replica that takes over from a dead primary', async () => {

@@ -1,8 +1,8 @@
 import { execFileSync, spawnSync } from 'node:child_process';
-import { chmodSync, chownSync, cpSync, realpathSync, writeFileSync } from 'node:fs';
+import { chmodSync, chownSync, realpathSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import pg from 'pg';
-import { freePort, program, scratchFolder, startProcess } from './processes.js';
+import { freePort, program, root, scratchFolder, startProcess } from './processes.js';
 import { loopbackCertificate, startServer } from './server.js';
 
 export type PostgresServer = Awaited<ReturnType<typeof startPostgres>>;
@@ -14,15 +14,17 @@ function unprivilegedUser(): { uid: number; gid: number } | undefined {
   return { uid: id('-u'), gid: id('-g') };
 }
 
-/** The folder of the programs. An installation that the user can't reach, as under root's home, is copied. */
+/**
+ * The folder of the programs. The user can't reach a .tools/ under root's home, and conda's builds can't be moved, so
+ * then they are installed once more.
+ */
 function programsFor(user: object | undefined, scratch: string): string {
-  const bin = dirname(realpathSync(program('initdb')));
-  if (!user || spawnSync(join(bin, 'initdb'), ['--version'], user).status === 0) return bin;
-  const copy = join(scratch, 'postgresql');
-  for (const part of ['bin', 'lib', 'share']) {
-    cpSync(join(bin, '..', part), join(copy, part), { recursive: true, verbatimSymlinks: true });
+  let initdb = realpathSync(program('initdb'));
+  if (user && spawnSync(initdb, ['--version'], user).status !== 0) {
+    const env = { ...process.env, SLUICE_TOOLS: join(scratch, 'tools') };
+    initdb = execFileSync(join(root, 'scripts/find-program'), ['initdb'], { encoding: 'utf8', env }).trim();
   }
-  return join(copy, 'bin');
+  return dirname(initdb);
 }
 
 /** A real PostgreSQL on loopback that asks for passwords and offers TLS. `url` logs in as its superuser. */

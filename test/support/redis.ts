@@ -7,8 +7,8 @@ import { loopbackCertificate, startServer } from './server.js';
 export interface RedisOptions {
   readonly flavour?: 'redis-server' | 'valkey-server';
   readonly password?: string;
-  /** Serves TLS alone, with a certificate of its own that `url` names as the CA. */
-  readonly tls?: boolean;
+  /** Serves TLS alone, with this certificate or one of its own. `url` names it as the CA. */
+  readonly tls?: boolean | ReturnType<typeof loopbackCertificate>;
   /** More lines of redis.conf, such as `user app on >secret ~* +@all`. */
   readonly config?: readonly string[];
   readonly sentinel?: boolean;
@@ -20,7 +20,7 @@ export type RedisServer = Awaited<ReturnType<typeof startRedis>>;
 export async function startRedis(options: RedisOptions = {}) {
   const folder = scratchFolder();
   const port = await freePort();
-  const certificate = options.tls ? loopbackCertificate(folder.path) : undefined;
+  const certificate = options.tls === true ? loopbackCertificate(folder.path) : options.tls || undefined;
   const config = join(folder.path, 'redis.conf');
   const lines = [
     'bind 127.0.0.1',
@@ -29,7 +29,7 @@ export async function startRedis(options: RedisOptions = {}) {
     ...(certificate
       ? ['port 0', `tls-port ${port}`, `tls-cert-file ${certificate.cert}`, `tls-key-file ${certificate.key}`]
       : [`port ${port}`]),
-    ...(certificate ? [`tls-ca-cert-file ${certificate.cert}`, 'tls-auth-clients optional'] : []),
+    ...(certificate ? [`tls-ca-cert-file ${certificate.cert}`, 'tls-auth-clients optional', 'tls-replication yes'] : []),
     ...(options.password ? [`requirepass ${JSON.stringify(options.password)}`] : []),
     ...(options.config ?? []),
   ];
@@ -60,15 +60,17 @@ export async function startRedis(options: RedisOptions = {}) {
 }
 
 /** A primary, its replica and one Sentinel that watches them as `main`. */
-export async function startSentinel(options: { password?: string; sentinelPassword?: string } = {}) {
+export async function startSentinel(options: { password?: string; sentinelPassword?: string; tls?: boolean } = {}) {
   const { password, sentinelPassword } = options;
   const shared = password ? [`masterauth ${password}`] : [];
-  const primary = await startRedis({ password, config: shared });
-  const replica = await startRedis({ password, config: [...shared, `replicaof 127.0.0.1 ${primary.port}`] });
+  const primary = await startRedis({ password, tls: options.tls, config: shared });
+  const tls = primary.certificate;
+  const replica = await startRedis({ password, tls, config: [...shared, `replicaof 127.0.0.1 ${primary.port}`] });
   await eventually(async () => expectText(await primary.command('INFO', 'replication'), 'state=online'));
   const sentinel = await startRedis({
     sentinel: true,
     password: sentinelPassword,
+    tls,
     config: [
       `sentinel monitor main 127.0.0.1 ${primary.port} 1`,
       'sentinel down-after-milliseconds main 2000',
@@ -77,12 +79,12 @@ export async function startSentinel(options: { password?: string; sentinelPasswo
     ],
   });
   await eventually(async () => expectText(await sentinel.command('SENTINEL', 'REPLICAS', 'main'), 'link-status,ok'));
-  const query = sentinelPassword ? `?sentinelPassword=${sentinelPassword}` : '';
+  const query = [sentinelPassword && `sentinelPassword=${sentinelPassword}`, tls && `tls=true&ca=${tls.cert}`].filter(Boolean).join('&');
   return {
     primary,
     replica,
     sentinel,
-    url: `redis+sentinel://${password ? `:${password}@` : ''}127.0.0.1:${sentinel.port}/main${query}`,
+    url: `redis+sentinel://${password ? `:${password}@` : ''}127.0.0.1:${sentinel.port}/main${query && `?${query}`}`,
     stop: () => Promise.all([sentinel, replica, primary].map((server) => server.stop())),
   };
 }
@@ -90,10 +92,13 @@ export async function startSentinel(options: { password?: string; sentinelPasswo
 const SLOTS = 16_384;
 
 /** Three primaries that share the slots evenly. */
-export async function startCluster(options: { password?: string } = {}) {
+export async function startCluster(options: { password?: string; tls?: boolean } = {}) {
+  const folder = scratchFolder();
+  const tls = options.tls ? loopbackCertificate(folder.path) : undefined;
   const settings = ['cluster-enabled yes', 'cluster-node-timeout 60000', `masterauth "${options.password ?? ''}"`];
+  if (tls) settings.push('tls-cluster yes');
   const busPorts = [await freePort(), await freePort(), await freePort()];
-  const startNode = (bus: number) => startRedis({ ...options, config: [...settings, `cluster-port ${bus}`] });
+  const startNode = (bus: number) => startRedis({ ...options, tls, config: [...settings, `cluster-port ${bus}`] });
   const nodes = await Promise.all(busPorts.map(startNode));
   const replicas: RedisServer[] = [];
   const firstSlot = (index: number) => Math.floor((SLOTS * index) / nodes.length);
@@ -144,11 +149,11 @@ export async function startCluster(options: { password?: string } = {}) {
   const hosts = nodes.map((node) => `127.0.0.1:${node.port}`).join(',');
   return {
     nodes,
-    url: `redis+cluster://${options.password ? `:${options.password}@` : ''}${hosts}`,
+    url: `redis+cluster://${options.password ? `:${options.password}@` : ''}${hosts}${tls ? `?tls=true&ca=${tls.cert}` : ''}`,
     addReplicaOf,
     ownerOf,
     moveSlotOf,
-    stop: () => Promise.all([...nodes, ...replicas].map((node) => node.stop())),
+    stop: () => Promise.all([...nodes, ...replicas].map((node) => node.stop())).then(folder.remove),
   };
 }
 

@@ -15,7 +15,6 @@ export interface OpenOptions {
 export interface StoreOptions {
   /** How long a server may stay silent before its connection is given up. */
   readonly patienceMs: number;
-  readonly timeoutMs: number;
   readonly logger: Logger;
   readonly sweepEveryMs: number;
 }
@@ -29,7 +28,7 @@ const MIN_PATIENCE_MS = 2000;
  */
 export async function openStore(url: string, given: OpenOptions): Promise<Store> {
   const { timeoutMs, logger = silentLogger, sweepEveryMs = 60_000 } = given;
-  const options: StoreOptions = { timeoutMs, patienceMs: Math.max(MIN_PATIENCE_MS, timeoutMs), logger, sweepEveryMs };
+  const options: StoreOptions = { patienceMs: Math.max(MIN_PATIENCE_MS, timeoutMs), logger, sweepEveryMs };
   const address = parseStoreUrl(url);
   switch (address.kind) {
     case 'memory':

@@ -56,7 +56,7 @@ export class ConsulClient {
     this.headers = token ? { 'x-consul-token': token } : {};
     this.datacenter = datacenter;
     this.pool = new Pool(`${tls ? 'https' : 'http'}://${formatEndpoint(endpoint)}`, {
-      connect: { ...(tls && (loadTls(tls) as object)), timeout: patienceMs },
+      connect: { ...(tls && loadTls(tls)), timeout: patienceMs },
       keepAliveTimeout: 60_000,
     });
   }

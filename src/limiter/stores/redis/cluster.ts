@@ -73,14 +73,9 @@ export class ClusterStore implements Store {
     return Promise.resolve();
   }
 
-  /**
-   * The cluster is well only when every primary is. Otherwise a probe that met a healthy node would end the outage,
-   * and requests for the sick node would wait all over again.
-   */
+  /** After any trouble, a replica may have taken over, so the slots are looked up again. */
   private needsCheck(): boolean {
-    return (this.isSuspect ||= this.topology.primaries.some(
-      ({ store: { connection } }) => !connection.isUp || connection.silenceMs > this.options.timeoutMs,
-    ));
+    return (this.isSuspect ||= this.topology.primaries.some(({ store }) => !store.connection.isUp));
   }
 
   private chargeBy<Part>(

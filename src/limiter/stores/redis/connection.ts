@@ -23,7 +23,6 @@ function safeOptions(patienceMs: number) {
     connectTimeout: patienceMs,
     socketTimeout: patienceMs,
     disconnectTimeout: 0,
-    retryStrategy: reconnectDelayMs,
     // A demoted primary keeps its connections. Connecting again asks DNS or Sentinel for the new one.
     reconnectOnError: (error) => error.message.includes('READONLY'),
     maintNotifications: 'disabled',
@@ -34,6 +33,8 @@ function safeOptions(patienceMs: number) {
     scripts: { sluice: { lua: SCRIPT } },
   } satisfies RedisOptions;
 }
+
+const STEADY_AFTER_MS = 1000;
 
 export function reconnectDelayMs(attempt: number): number {
   return Math.min(attempt * 50, 500) * (0.5 + Math.random() / 2);
@@ -50,15 +51,17 @@ export class RedisConnection {
   private isStarting = true;
   private downBecause: unknown;
   private unanswered = 0;
-  private silentSinceMs = 0;
+  private upSinceMs = Infinity;
+  private failedAttempts = 0;
 
   constructor(
     private readonly name: string,
     options: ConnectionOptions,
     patienceMs: number,
   ) {
-    this.client = new Redis({ ...safeOptions(patienceMs), ...options }) as Client;
+    this.client = new Redis({ ...safeOptions(patienceMs), retryStrategy: () => this.nextDelayMs(), ...options }) as Client;
     this.client.on('ready', () => {
+      this.upSinceMs = performance.now();
       if (this.client.stream.writable) this.downBecause = undefined;
     });
     this.client.on('error', (error: Error & { command?: { name: string } }) => {
@@ -80,15 +83,11 @@ export class RedisConnection {
     return this.isStarting || this.unanswered > 0;
   }
 
-  /** How long calls have been waiting without any reply. */
-  get silenceMs(): number {
-    return this.unanswered > 0 ? performance.now() - this.silentSinceMs : 0;
-  }
-
   async call<Reply>(send: (client: Client) => Promise<Reply>): Promise<Reply> {
     if (this.isStarting) await (this.firstAttempt ??= this.start());
     if (!this.isUp) throw this.explain(this.downBecause ?? 'not connected');
-    if (this.unanswered++ === 0) this.silentSinceMs = performance.now();
+    this.gatherWrites();
+    this.unanswered++;
     try {
       return await send(this.client);
     } catch (error) {
@@ -96,7 +95,6 @@ export class RedisConnection {
       throw this.explain(wasCutOff ? (this.downBecause ?? 'the connection was lost') : error);
     } finally {
       this.unanswered--;
-      this.silentSinceMs = performance.now();
     }
   }
 
@@ -107,8 +105,23 @@ export class RedisConnection {
 
   private async start(): Promise<void> {
     // With no Sentinel in reach, `connect` never settles.
-    await new Promise((resolve) => this.client.once('error', resolve).connect().then(resolve, resolve));
+    await new Promise((resolve) => void this.client.once('error', resolve).connect().then(resolve, resolve));
     this.isStarting = false;
+  }
+
+  /** A connection that has lasted is replaced at once. ioredis counts one that a full server accepts and drops as a success. */
+  private nextDelayMs(): number {
+    this.failedAttempts = performance.now() - this.upSinceMs > STEADY_AFTER_MS ? 0 : this.failedAttempts + 1;
+    this.upSinceMs = Infinity;
+    return reconnectDelayMs(this.failedAttempts);
+  }
+
+  /** A turn's calls, such as one for each slot of a cluster, leave in one packet. */
+  private gatherWrites(): void {
+    const { stream } = this.client;
+    if (stream.writableCorked > 0) return;
+    stream.cork();
+    process.nextTick(() => stream.uncork());
   }
 
   private explain(cause: unknown): RedisError {
