@@ -6,6 +6,8 @@ import { MAX_TEXT, STREAM_PATH, STREAM_TYPE } from './messages.js';
 
 /** Short, because a Service may still point at a leader that is gone, where a connection would hang. */
 const CONNECT_TIMEOUT_MS = 1500;
+/** The kernel still accepts connections for a leader that is frozen. */
+const HANDSHAKE_TIMEOUT_MS = 4000;
 /** Long, because a new leader meets every proxy at once. */
 const ANSWER_TIMEOUT_MS = 20_000;
 
@@ -36,15 +38,17 @@ export async function dial(options: DialOptions): Promise<{ input: IncomingMessa
     headers: { Authorization: `Bearer ${token.trim()}`, 'Content-Type': STREAM_TYPE },
     signal: options.signal,
   });
-  const giveUpAfter = (ms: number, what: string): NodeJS.Timeout =>
-    setTimeout(() => output.destroy(new Error(`${what} within ${ms} ms`)), ms);
-  const answerTimer = giveUpAfter(ANSWER_TIMEOUT_MS, 'no answer');
-  let connectTimer: NodeJS.Timeout | undefined;
+  let timer: NodeJS.Timeout | undefined;
+  const expect = (what: string, withinMs: number): void => {
+    clearTimeout(timer);
+    timer = setTimeout(() => output.destroy(new Error(`no ${what} within ${withinMs} ms`)), withinMs);
+  };
+  expect('address', ANSWER_TIMEOUT_MS);
   output.once('socket', (socket) => {
     socket.setNoDelay(true);
-    // From the first attempt on, so that slow DNS does not use up the time.
-    socket.once('connectionAttempt', () => (connectTimer = giveUpAfter(CONNECT_TIMEOUT_MS, 'no connection')));
-    socket.once('connect', () => clearTimeout(connectTimer));
+    socket.once('connectionAttempt', () => expect('connection', CONNECT_TIMEOUT_MS));
+    socket.once('connect', () => expect('TLS handshake', HANDSHAKE_TIMEOUT_MS));
+    socket.once('secureConnect', () => expect('answer', ANSWER_TIMEOUT_MS));
   });
 
   try {
@@ -61,7 +65,6 @@ export async function dial(options: DialOptions): Promise<{ input: IncomingMessa
     output.destroy();
     throw error;
   } finally {
-    clearTimeout(answerTimer);
-    clearTimeout(connectTimer);
+    clearTimeout(timer);
   }
 }

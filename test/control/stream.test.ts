@@ -1,5 +1,6 @@
 import { once } from 'node:events';
 import { createServer } from 'node:https';
+import { createServer as createTcpServer } from 'node:net';
 import { afterEach, beforeAll, describe, expect, test } from '@jest/globals';
 import type { Assignment } from '../../src/control/assignment.js';
 import { ControlClient, type ControlClientOptions } from '../../src/control/client.js';
@@ -223,6 +224,14 @@ describe('connections', () => {
     const control = await operator(assignmentOf(tableOf()), { heartbeat: { sendEveryMs: 600_000, silenceMs: 600_000 } });
     const { applied } = proxy(control.url, { heartbeat: { sendEveryMs: 20, silenceMs: 200 } });
     await eventually(() => expect(applied.length).toBeGreaterThan(1));
+  });
+
+  test('a proxy gives up on an operator that accepts the connection and is frozen', async () => {
+    const frozen = createTcpServer((socket) => socket.on('error', () => undefined).resume());
+    const port = await listen(frozen, { host: '127.0.0.1', port: 0 });
+    cleanUps.push(() => frozen.close());
+    const { warnings } = proxy(`https://localhost:${port}`);
+    await eventually(() => expect(warnings).toContain('no TLS handshake within 4000 ms'));
   });
 
   test('the operator sends heartbeats, and drops a proxy that has gone silent', async () => {
