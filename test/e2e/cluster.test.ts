@@ -1,0 +1,10 @@
+// One file, so that the scenarios share one installation. They run in the order of these imports.
+import './support/installation.js';
+import './scenarios/limits.js';
+import './scenarios/tools.js';
+import './scenarios/injection.js';
+import './scenarios/restricted.js';
+import './scenarios/gateway.js';
+import './scenarios/outages.js';
+import './scenarios/upgrade.js';
+import './scenarios/uninstall.js';

@@ -1,0 +1,73 @@
+// Runs in a pod and sends requests on the tests' behalf, so that they take the path that real traffic takes.
+// POST /NAME with a JSON array calls the function of that name.
+import http from 'node:http';
+import https from 'node:https';
+import { json, text } from 'node:stream/consumers';
+import { setTimeout as sleep } from 'node:timers/promises';
+
+const TIMEOUT_MS = 60_000;
+
+/** Never retries and never throws: a failure has status 0. */
+async function request(url, options = {}) {
+  try {
+    const response = await new Promise((resolve, reject) => {
+      const client = url.startsWith('https:') ? https : http;
+      client.get(url, { agent: false, signal: AbortSignal.timeout(TIMEOUT_MS), ...options }, resolve).on('error', reject);
+    });
+    return { status: response.statusCode, headers: response.headers, body: await text(response) };
+  } catch (error) {
+    return { status: 0, headers: {}, body: `${error.code}: ${error.message}` };
+  }
+}
+
+function burst(url, count, options) {
+  return Promise.all(Array.from({ length: count }, () => request(url, options)));
+}
+
+const running = new Map();
+
+function startTraffic(id, url) {
+  const traffic = { stopping: false, sent: 0, failures: [] };
+  const loop = async (kind, agent, headers = {}) => {
+    while (!traffic.stopping) {
+      traffic.sent++;
+      const { status, body } = await request(url, { agent, headers });
+      if (status !== 200) traffic.failures.push(`${new Date().toISOString()} ${kind} ${status} ${body}`);
+      await sleep(50);
+    }
+    if (agent) agent.destroy();
+  };
+  const keepAlive = () => new http.Agent({ keepAlive: true });
+  traffic.loops = Promise.all([
+    loop('fresh', false),
+    loop('keep-alive', keepAlive()),
+    loop('keep-alive', keepAlive()),
+    loop('slow fresh', false, { 'x-delay-ms': '1500' }),
+    loop('slow keep-alive', keepAlive(), { 'x-delay-ms': '700' }),
+  ]);
+  running.set(id, traffic);
+}
+
+async function stopTraffic(id) {
+  const traffic = running.get(id);
+  running.delete(id);
+  traffic.stopping = true;
+  await traffic.loops;
+  return { sent: traffic.sent, failures: traffic.failures };
+}
+
+const functions = { request, burst, startTraffic, stopTraffic };
+
+http
+  .createServer(async (call, answer) => {
+    // The API server would keep the connection, and does not send a POST again if it turns out to be closed.
+    answer.setHeader('connection', 'close');
+    try {
+      const result = await functions[call.url.slice(1)](...(await json(call)));
+      answer.end(JSON.stringify(result ?? null));
+    } catch (error) {
+      answer.writeHead(500).end(error.stack);
+    }
+  })
+  .listen(7000);
+process.on('SIGTERM', () => process.exit());
