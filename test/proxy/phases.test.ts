@@ -1,6 +1,10 @@
 import { afterEach, expect, test } from '@jest/globals';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Hooks, Outcome } from '../../src/filters/plugin.js';
+import { createLimiter } from '../../src/limiter/limiter.js';
+import { MemoryStore } from '../../src/limiter/stores/memory.js';
+import { silentLogger } from '../../src/telemetry/logger.js';
+import { Metrics } from '../../src/telemetry/metrics.js';
 import { eventually } from '../support/processes.js';
 import { backend, cleanUp, policyEntry, startProxy, url } from './harness.js';
 
@@ -147,4 +151,11 @@ test('rejections are logged, but a flood of them is not', async () => {
   await raw(`${'GET / HTTP/1.1\r\nHost: a\r\n\r\n'.repeat(500)}GET / HTTP/1.0\r\n\r\n`);
   expect(logs[0]).toMatchObject({ message: 'request rejected', policy: 'default/limits', rule: 'r0', client: 'clientIP=127.0.0.1' });
   expect(logs.length).toBeLessThan(250);
+});
+
+test('a limiter that replaces another takes over its policies', async () => {
+  const { proxy, answerers } = await withHooks({}, [one]);
+  expect(await answerers(2)).toEqual(['backend', 429]);
+  proxy.setLimiter(createLimiter({ store: new MemoryStore(), hashKey: 'new', storeTimeoutMs: 1000, metrics: new Metrics(), logger: silentLogger }));
+  expect(await answerers(2)).toEqual(['backend', 429]);
 });

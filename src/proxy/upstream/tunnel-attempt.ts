@@ -65,7 +65,7 @@ export class TunnelAttempt implements Attempt {
       method,
       ignorePath: true,
       toProxy: true,
-      headers: { ...headerObject(headers), connection: 'Upgrade', upgrade: this.protocol } as Record<string, string>,
+      headers: { ...headerObject(headers), connection: 'Upgrade', upgrade: this.protocol },
     });
     proxy.on('proxyReqWs', (request) => {
       // http-proxy would merge slashes and turn backslashes.
