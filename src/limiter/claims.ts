@@ -72,5 +72,8 @@ export class ClaimMaker {
 export function shareOf(claim: Claim, holders: number): Claim {
   if (holders <= 1) return claim;
   const { meter } = claim;
-  return { ...claim, meter: { ...meter, amount: Math.ceil(meter.amount / holders), capacity: Math.ceil(meter.capacity / holders) } };
+  return {
+    ...claim,
+    meter: { ...meter, amount: Math.ceil(meter.amount / holders), capacity: Math.ceil(meter.capacity / holders) },
+  };
 }

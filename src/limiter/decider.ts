@@ -67,7 +67,12 @@ export class Decider {
       if (!exceeded?.includes(rule)) rule.applied.value++;
     }
     const headers = rateLimitHeaders(claims, verdict.outcomes, check.request, this.encoder);
-    return { kind: 'admit', headers, delayMs, settle: settles ? this.settler(claims, verdict, ledger, place) : undefined };
+    return {
+      kind: 'admit',
+      headers,
+      delayMs,
+      settle: settles ? this.settler(claims, verdict, ledger, place) : undefined,
+    };
   }
 
   private overflow({ claims, requestId }: Check, verdict: Verdict, ledger: Ledger<Check>, queued: Claim): Rejection {
@@ -80,7 +85,12 @@ export class Decider {
     return reject({ cause: 'Overloaded', rule: limit.rule, limit, client, requestId, headers: ['Retry-After', '1'] });
   }
 
-  private settler(claims: readonly Claim[], verdict: Verdict, ledger: Ledger<Check>, place: Place | undefined): Admission['settle'] {
+  private settler(
+    claims: readonly Claim[],
+    verdict: Verdict,
+    ledger: Ledger<Check>,
+    place: Place | undefined,
+  ): Admission['settle'] {
     return (settlement: Settlement) => {
       if (place) this.queue.leave(place);
       verdict.outcomes.forEach((outcome, index) => {
@@ -88,14 +98,21 @@ export class Decider {
         try {
           if (outcome.charged) send(ledger, claim, adjustmentFor(claim, outcome, settlement));
         } catch (error) {
-          this.logger.error({ cause: errorMessage(error), policy: claim.limit.rule.policy.id }, 'cannot settle a request');
+          this.logger.error(
+            { cause: errorMessage(error), policy: claim.limit.rule.policy.id },
+            'cannot settle a request',
+          );
         }
       });
     };
   }
 
   /** Reports each rule once, adding it to `reported`. Shadow rules have no say on a request that was refused anyway. */
-  private reportExceeded(claims: readonly Claim[], { admitted, outcomes }: Verdict, reported: ActiveRule[]): ActiveRule[] {
+  private reportExceeded(
+    claims: readonly Claim[],
+    { admitted, outcomes }: Verdict,
+    reported: ActiveRule[],
+  ): ActiveRule[] {
     claims.forEach((claim, index) => {
       const { rule } = claim.limit;
       if (outcomes[index]!.fits || rule.shadow !== admitted || reported.includes(rule)) return;

@@ -46,7 +46,11 @@ export class Leases {
 
   private holding(key: string, meter: Meter, lease: number): Holding {
     let holding = this.holdings.get(key);
-    if (!holding) this.holdings.set(key, (holding = { meter, lease, slots: 0, inDoubt: false, dueAtTick: this.ticks + TICKS_A_RENEWAL }));
+    if (!holding)
+      this.holdings.set(
+        key,
+        (holding = { meter, lease, slots: 0, inDoubt: false, dueAtTick: this.ticks + TICKS_A_RENEWAL }),
+      );
     this.timer ??= setInterval(() => this.tick(), TICK_MS).unref();
     return holding;
   }

@@ -110,7 +110,8 @@ export class SharedLedger<A extends Applicant> implements Ledger<A> {
   /** One that fails is never sent again, since it may have taken effect. Only slots can be put right later. */
   private async sendAdjustments(adjustments: readonly Adjustment[]): Promise<void> {
     if (this.guard.healthy && (await this.guard.adjust(adjustments))) return;
-    for (const { key, meter, mark } of adjustments) if (meter.algorithm === 'Concurrent') this.leases.doubt(key, meter, mark);
+    for (const { key, meter, mark } of adjustments)
+      if (meter.algorithm === 'Concurrent') this.leases.doubt(key, meter, mark);
   }
 
   private async sendCharges(applicants: readonly A[]): Promise<void> {

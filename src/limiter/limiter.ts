@@ -38,7 +38,14 @@ const UNCOUNTED: Admission = { kind: 'admit', headers: [], delayMs: 0, settle: u
 
 function storeFailure(claim: Claim, requestId: string): Rejection {
   const client = clientOf(claim);
-  return reject({ cause: 'StoreFailure', rule: claim.limit.rule, limit: undefined, client, requestId, headers: ['Retry-After', '1'] });
+  return reject({
+    cause: 'StoreFailure',
+    rule: claim.limit.rule,
+    limit: undefined,
+    client,
+    requestId,
+    headers: ['Retry-After', '1'],
+  });
 }
 
 class Engine implements Limiter {
@@ -67,7 +74,8 @@ class Engine implements Limiter {
       series.up.value = 1;
       return;
     }
-    if (!hashKey) logger.warn({}, 'SLUICE_HASH_KEY is not set, so anyone who can read the store can test guesses at hashed values');
+    if (!hashKey)
+      logger.warn({}, 'SLUICE_HASH_KEY is not set, so anyone who can read the store can test guesses at hashed values');
     const guard = new StoreGuard(store, options.storeTimeoutMs, series, logger);
     this.ledger = new SharedLedger(guard, conclude);
     this.ready = guard.ready;
@@ -81,7 +89,12 @@ class Engine implements Limiter {
     this.holders = holders;
   }
 
-  check(request: RequestFacts, matches: readonly RuleMatch[], requestId: string, done: (decision: Decision) => void): void {
+  check(
+    request: RequestFacts,
+    matches: readonly RuleMatch[],
+    requestId: string,
+    done: (decision: Decision) => void,
+  ): void {
     const rules: ActiveRule[] = [];
     const claims: Claim[] = [];
     for (const match of matches) {
@@ -111,7 +124,10 @@ class Engine implements Limiter {
     try {
       decision = this.decider.decide(check, verdict, ledger);
     } catch (error) {
-      this.options.logger.error({ cause: errorMessage(error), requestId: check.requestId }, 'cannot decide on a request');
+      this.options.logger.error(
+        { cause: errorMessage(error), requestId: check.requestId },
+        'cannot decide on a request',
+      );
       decision = storeFailure(check.claims[0]!, check.requestId);
     }
     this.deliver(check, decision);
@@ -136,7 +152,8 @@ class Engine implements Limiter {
     for (const claim of check.claims) {
       const { policy, shadow } = claim.limit.rule;
       if (policy.onStoreFailure === 'Local') local.push(shareOf(claim, this.holders[policy.id] ?? 1));
-      else if (policy.onStoreFailure === 'Deny' && !shadow) return this.deliver(check, storeFailure(claim, check.requestId));
+      else if (policy.onStoreFailure === 'Deny' && !shadow)
+        return this.deliver(check, storeFailure(claim, check.requestId));
     }
     this.fallback.submit({ ...check, claims: local });
   }

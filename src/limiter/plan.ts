@@ -97,7 +97,8 @@ function uniqueName(wanted: string, taken: Set<string | undefined>): string {
 function planRule(policy: TablePolicy, spec: Rule, counter: string): RulePlan {
   const shadow = isShadow(policy, spec);
   const entries = [...new Set(spec.per?.map(canonicalEntry))].sort();
-  const settles = Boolean(spec.countStatus ?? spec.responseCost) || (spec.limits ?? []).some((limit) => kindOf(limit) !== 'requests');
+  const settles =
+    Boolean(spec.countStatus ?? spec.responseCost) || (spec.limits ?? []).some((limit) => kindOf(limit) !== 'requests');
   const limits: LimitPlan[] = [];
   const rule = { policy, spec, name: spec.name, shadow, entries, parts: entries.map(keyPart), limits, settles };
   const names = new Set(spec.limits?.map((limit) => limit.name));

@@ -37,10 +37,22 @@ function prepare(cause: Cause, rule: RulePlan, limit: LimitPlan | undefined): An
   const custom: TablePolicy['rejection'] = customisable ? rule.policy.rejection : undefined;
   const status = custom?.status ?? CAUSES[cause].status;
   // Header values travel as Latin-1, so this sends other text as UTF-8.
-  const headers = Object.entries(custom?.headers ?? {}).flatMap(([name, value]) => [name, Buffer.from(value).toString('latin1')]);
-  if (custom?.body !== undefined) return { status, headers, contentType: contentTypeOf(custom.body), body: custom.body, isProblem: false };
+  const headers = Object.entries(custom?.headers ?? {}).flatMap(([name, value]) => [
+    name,
+    Buffer.from(value).toString('latin1'),
+  ]);
+  if (custom?.body !== undefined)
+    return { status, headers, contentType: contentTypeOf(custom.body), body: custom.body, isProblem: false };
   const title = STATUS_CODES[status];
-  const problem = { type: 'about:blank', title, status, detail, policy: rule.policy.id, rule: rule.name, limit: limit?.name };
+  const problem = {
+    type: 'about:blank',
+    title,
+    status,
+    detail,
+    policy: rule.policy.id,
+    rule: rule.name,
+    limit: limit?.name,
+  };
   const body = `${JSON.stringify(problem).slice(0, -1)},"requestId":`;
   return { status, headers, contentType: 'application/problem+json', body, isProblem: true };
 }

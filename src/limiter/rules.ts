@@ -63,10 +63,13 @@ export class ActiveRules {
       if (!changed.has(policy.id)) continue;
       live.add(policy.id);
       for (const rule of this.prepared.get(policy)?.values() ?? []) {
-        for (const limit of ['', ...rule.limits.map(({ name }) => name)]) live.add(`${policy.id} ${rule.name} ${limit}`);
+        for (const limit of ['', ...rule.limits.map(({ name }) => name)])
+          live.add(`${policy.id} ${rule.name} ${limit}`);
       }
     }
-    this.decisions.retain(({ policy = '', rule, limit }) => !changed.has(policy) || live.has(`${policy} ${rule} ${limit}`));
+    this.decisions.retain(
+      ({ policy = '', rule, limit }) => !changed.has(policy) || live.has(`${policy} ${rule} ${limit}`),
+    );
     this.degraded.retain(({ policy = '' }) => !changed.has(policy) || live.has(policy));
   }
 
@@ -75,9 +78,19 @@ export class ActiveRules {
     const degraded = this.degraded.series(policy.id);
     for (const plan of planPolicy(policy)) {
       const limits: ActiveLimit[] = [];
-      const rule = { ...plan, limits, degraded, applied: this.decisions.series(policy.id, plan.name, '', resultOf(plan)) };
+      const rule = {
+        ...plan,
+        limits,
+        degraded,
+        applied: this.decisions.series(policy.id, plan.name, '', resultOf(plan)),
+      };
       for (const limit of plan.limits) {
-        const exceeded = this.decisions.series(policy.id, plan.name, limit.name, plan.shadow ? 'shadow_limited' : 'limited');
+        const exceeded = this.decisions.series(
+          policy.id,
+          plan.name,
+          limit.name,
+          plan.shadow ? 'shadow_limited' : 'limited',
+        );
         limits.push({ ...limit, rule, labels: limitLabels(limit, limit.meter), exceeded });
       }
       rules.set(plan.spec, rule);

@@ -29,8 +29,16 @@ export interface StoreSeries {
 export function storeSeries(metrics: Metrics): StoreSeries {
   return {
     up: metrics.gauge('sluice_store_up', 'Whether the rate-limit store is healthy (1) or sick (0).').series(),
-    errors: metrics.counter('sluice_store_errors_total', 'Calls to the store that failed or timed out, probes included.').series(),
-    duration: metrics.histogram('sluice_store_duration_seconds', 'The time of a call to the store, which carries a batch.', DURATION_BOUNDS).series(),
+    errors: metrics
+      .counter('sluice_store_errors_total', 'Calls to the store that failed or timed out, probes included.')
+      .series(),
+    duration: metrics
+      .histogram(
+        'sluice_store_duration_seconds',
+        'The time of a call to the store, which carries a batch.',
+        DURATION_BOUNDS,
+      )
+      .series(),
   };
 }
 
@@ -126,14 +134,17 @@ export class StoreGuard {
   private probeLater(error: unknown): void {
     if (this.closed) return;
     const cause = errorMessage(error);
-    if (cause !== this.reportedCause) this.logger.warn({ cause }, "the store is sick; each policy's onStoreFailure applies");
+    if (cause !== this.reportedCause)
+      this.logger.warn({ cause }, "the store is sick; each policy's onStoreFailure applies");
     this.reportedCause = cause;
     this.probeTimer = setTimeout(() => void this.probe(this.timeoutMs), PROBE_EVERY_MS).unref();
   }
 
   /** A probe writes, because a store that is full or read-only still answers. */
   private async probe(timeoutMs: number): Promise<void> {
-    const demands = [...this.suspectTags].map((tag) => [{ key: `${this.probePrefix}${tag}}`, meter: PROBE_METER, cost: 1, lease: 0 }]);
+    const demands = [...this.suspectTags].map((tag) => [
+      { key: `${this.probePrefix}${tag}}`, meter: PROBE_METER, cost: 1, lease: 0 },
+    ]);
     try {
       await this.call((deadlineMs) => this.store.charge(demands, deadlineMs), timeoutMs);
     } catch (error) {

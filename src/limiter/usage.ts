@@ -56,7 +56,9 @@ function selectRules({ policy, rule: name, keys }: CounterQuery): RulePlan[] {
   const rules = named.filter(({ entries }) => wanted.every((entry) => entries.includes(entry)));
   if (wanted.length > 0 && rules.length === 0) {
     const known = [...new Set(named.map(({ entries }) => `[${entries.join(', ')}]`))].join(', ') || 'none';
-    throw new CounterQueryError(`no ${name === undefined ? 'rule' : `rule "${name}"`} of ${policy.id} counts per ${wanted.join(' and ')}; "per" there: ${known}`);
+    throw new CounterQueryError(
+      `no ${name === undefined ? 'rule' : `rule "${name}"`} of ${policy.id} counts per ${wanted.join(' and ')}; "per" there: ${known}`,
+    );
   }
   return rules;
 }
@@ -105,9 +107,13 @@ async function* findCounters(store: Store, query: CounterQuery): AsyncIterable<F
       targets.set(limit.keyPrefix, { wanted, limits: [...(targets.get(limit.keyPrefix)?.limits ?? []), limit] });
     }
   }
-  const known = [...targets].flatMap(([prefix, { wanted }]) => allTags(wanted)?.map((tag) => `${prefix}${tag}}`) ?? [undefined]);
+  const known = [...targets].flatMap(
+    ([prefix, { wanted }]) => allTags(wanted)?.map((tag) => `${prefix}${tag}}`) ?? [undefined],
+  );
   const isDirect = !isWholePolicy && known.every((key) => key !== undefined);
-  const pages: AsyncIterable<Page> | Page[] = isDirect ? [await store.read(known)] : store.scan(policyPrefix(query.policy.id));
+  const pages: AsyncIterable<Page> | Page[] = isDirect
+    ? [await store.read(known)]
+    : store.scan(policyPrefix(query.policy.id));
 
   const seen = new Set<string>();
   for await (const { nowMs, states } of pages) {
@@ -116,7 +122,9 @@ async function* findCounters(store: Store, query: CounterQuery): AsyncIterable<F
       const { prefix, tag } = splitKey(key);
       const target = targets.get(prefix);
       const parts = tag.split(',');
-      const matches = target ? target.wanted.every((allowed, index) => allowed?.includes(parts[index] ?? '') ?? true) : isWholePolicy;
+      const matches = target
+        ? target.wanted.every((allowed, index) => allowed?.includes(parts[index] ?? '') ?? true)
+        : isWholePolicy;
       if (!matches || seen.has(key)) continue;
       seen.add(key);
       found.push({ key, tag, state, nowMs, limits: target?.limits ?? [] });
@@ -130,7 +138,18 @@ function describe({ rule, name, kind, meter }: LimitPlan, { tag, state, nowMs }:
   const amount = meter.capacity;
   const remaining = blockedMs > 0 ? 0 : Math.max(0, amount - used);
   const client = showClient(rule.entries, tag);
-  return { rule: rule.name, limit: name, kind, shadow: rule.shadow, client, used, amount, remaining, resetMs, blockedMs };
+  return {
+    rule: rule.name,
+    limit: name,
+    kind,
+    shadow: rule.shadow,
+    client,
+    used,
+    amount,
+    remaining,
+    resetMs,
+    blockedMs,
+  };
 }
 
 function fullestFirst(one: CounterUsage, other: CounterUsage): number {

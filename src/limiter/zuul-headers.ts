@@ -24,7 +24,10 @@ function templateOf(rule: RulePlan): Template {
   let template = templates.get(rule);
   if (!template) {
     const values = (rule.spec.per ?? []).map((entry) => `:{${entry}}`).join('');
-    templates.set(rule, (template = parseTemplate(rule.spec.headerSuffix ?? `${rule.policy.name}:${rule.name}${values}`)));
+    templates.set(
+      rule,
+      (template = parseTemplate(rule.spec.headerSuffix ?? `${rule.policy.name}:${rule.name}${values}`)),
+    );
   }
   return template;
 }
@@ -39,7 +42,10 @@ function suffixOf({ limit: { rule }, match }: Claim, request: RequestFacts, enco
     const encoded = encoder.encode(value, part.isPrivate);
     return isHash(encoded) ? encoded.slice(1) : value;
   });
-  return `-${pieces.join('').replace(/[^A-Za-z0-9.-]/g, '_').replaceAll('__', '_')}`;
+  return `-${pieces
+    .join('')
+    .replace(/[^A-Za-z0-9.-]/g, '_')
+    .replaceAll('__', '_')}`;
 }
 
 /** As in zuul-ratelimit, a later limit overwrites an earlier one's headers, unless that one refused the request. */

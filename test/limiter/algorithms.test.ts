@@ -75,16 +75,21 @@ test.each([
 
 test('SlidingWindow never exceeds its amount in any span, and gives room back at most a tenth late', () => {
   fc.assert(
-    fc.property(arrivals, fc.integer({ min: 1, max: 12 }), fc.integer({ min: 10, max: 900 }), (times, amount, windowMs) => {
-      const { charge } = counter({ algorithm: 'SlidingWindow', amount, windowMs });
-      const passed: number[] = [];
-      const within = (nowMs: number, spanMs: number) => passed.filter((atMs) => nowMs - atMs <= spanMs).length;
-      for (const nowMs of times) {
-        if (charge(nowMs).fits) passed.push(nowMs);
-        else expect(within(nowMs, windowMs * 1.1)).toBeGreaterThanOrEqual(amount);
-        expect(within(nowMs, windowMs)).toBeLessThanOrEqual(amount);
-      }
-    }),
+    fc.property(
+      arrivals,
+      fc.integer({ min: 1, max: 12 }),
+      fc.integer({ min: 10, max: 900 }),
+      (times, amount, windowMs) => {
+        const { charge } = counter({ algorithm: 'SlidingWindow', amount, windowMs });
+        const passed: number[] = [];
+        const within = (nowMs: number, spanMs: number) => passed.filter((atMs) => nowMs - atMs <= spanMs).length;
+        for (const nowMs of times) {
+          if (charge(nowMs).fits) passed.push(nowMs);
+          else expect(within(nowMs, windowMs * 1.1)).toBeGreaterThanOrEqual(amount);
+          expect(within(nowMs, windowMs)).toBeLessThanOrEqual(amount);
+        }
+      },
+    ),
     { seed: 3, numRuns: 60 },
   );
 });
@@ -92,17 +97,22 @@ test('SlidingWindow never exceeds its amount in any span, and gives room back at
 describe('TokenBucket', () => {
   test('matches exact arithmetic', () => {
     fc.assert(
-      fc.property(arrivals, fc.integer({ min: 1, max: 13 }), fc.integer({ min: 1, max: 5 }), (times, amount, capacity) => {
-        const { charge } = counter({ algorithm: 'TokenBucket', amount, capacity });
-        let thousandths = capacity * 1000;
-        let lastMs = 0;
-        for (const nowMs of times) {
-          thousandths = Math.min(capacity * 1000, thousandths + (nowMs - lastMs) * amount);
-          lastMs = nowMs;
-          expect(charge(nowMs).fits).toBe(thousandths >= 1000);
-          if (thousandths >= 1000) thousandths -= 1000;
-        }
-      }),
+      fc.property(
+        arrivals,
+        fc.integer({ min: 1, max: 13 }),
+        fc.integer({ min: 1, max: 5 }),
+        (times, amount, capacity) => {
+          const { charge } = counter({ algorithm: 'TokenBucket', amount, capacity });
+          let thousandths = capacity * 1000;
+          let lastMs = 0;
+          for (const nowMs of times) {
+            thousandths = Math.min(capacity * 1000, thousandths + (nowMs - lastMs) * amount);
+            lastMs = nowMs;
+            expect(charge(nowMs).fits).toBe(thousandths >= 1000);
+            if (thousandths >= 1000) thousandths -= 1000;
+          }
+        },
+      ),
       { seed: 4, numRuns: 60 },
     );
   });
@@ -157,7 +167,12 @@ describe('Concurrent', () => {
 describe.each(['FixedWindow', 'SlidingWindow', 'TokenBucket'] as const)('%s', (algorithm) => {
   test('counts to 10^12 exactly', () => {
     const { charge } = counter({ algorithm, amount: 1e12, windowMs: 366 * 86_400_000 });
-    expect([charge(0, 1e12 - 1), charge(0, 2), charge(0), charge(0)].map(({ fits }) => fits)).toEqual([true, false, true, false]);
+    expect([charge(0, 1e12 - 1), charge(0, 2), charge(0), charge(0)].map(({ fits }) => fits)).toEqual([
+      true,
+      false,
+      true,
+      false,
+    ]);
   });
 
   test('an amount of 0 refuses all, even what is free', () => {
@@ -177,7 +192,11 @@ describe.each(['FixedWindow', 'SlidingWindow', 'TokenBucket'] as const)('%s', (a
         const { charge } = counter({ algorithm, amount: 7 });
         for (const nowMs of times) {
           const { fits, waitMs } = charge(nowMs, cost);
-          if (!fits) return expect([charge(nowMs + waitMs - 1, cost).fits, charge(nowMs + waitMs, cost).fits]).toEqual([false, true]);
+          if (!fits)
+            return expect([charge(nowMs + waitMs - 1, cost).fits, charge(nowMs + waitMs, cost).fits]).toEqual([
+              false,
+              true,
+            ]);
         }
       }),
       { seed: 5, numRuns: 40 },

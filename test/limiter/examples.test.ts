@@ -18,7 +18,9 @@ test("plans: a burst, then the month's quota, which an upgrade keeps", async () 
   }
   clock.nowMs += 10_000;
   expect(await send(free)).toMatchObject({ code: 429, limit: 'quota' });
-  expect((await send({ headers: { ...free.headers, 'X-Plan': 'pro' } })).header.ratelimit).toContain('pro.quota";r=998999');
+  expect((await send({ headers: { ...free.headers, 'X-Plan': 'pro' } })).header.ratelimit).toContain(
+    'pro.quota";r=998999',
+  );
 });
 
 test('login: successes are free, and five failures lead to a lock-out', async () => {

@@ -17,10 +17,26 @@ const as = (user: string) => ({ 'x-user': user });
 
 /** Each case has a policy of its own, for the paths under its name. */
 const CASES: Record<string, { rules: object[]; [field: string]: unknown }> = {
-  drain: { rules: [{ name: 'site', limits: hourly(10) }, { name: 'user', per: PER_USER, limits: hourly(2) }] },
+  drain: {
+    rules: [
+      { name: 'site', limits: hourly(10) },
+      { name: 'user', per: PER_USER, limits: hourly(2) },
+    ],
+  },
   raise: { rules: [{ name: 'r', limits: hourly(10) }] },
   inspect: { rules: [{ name: 'r', limits: hourly(5) }] },
-  stacked: { rules: [{ name: 'r', limits: [{ requests: 5, window: '1s' }, { requests: 7, window: '30m' }, { requests: 100, window: '300m' }] }] },
+  stacked: {
+    rules: [
+      {
+        name: 'r',
+        limits: [
+          { requests: 5, window: '1s' },
+          { requests: 7, window: '30m' },
+          { requests: 100, window: '300m' },
+        ],
+      },
+    ],
+  },
   reset: { rules: [{ name: 'r', per: PER_USER, limits: hourly(1) }] },
   race: { rules: [{ name: 'r', limits: hourly(40) }] },
   consumers: {
@@ -34,7 +50,10 @@ const CASES: Record<string, { rules: object[]; [field: string]: unknown }> = {
   ttl: { rules: [{ name: 'r', limits: [{ requests: 60, window: '1m' }] }] },
   steady: { rules: [{ name: 'r', limits: [{ requests: 1, window: '200ms', algorithm: 'TokenBucket' }] }] },
   slots: { rules: [{ name: 'r', per: PER_USER, limits: [{ concurrent: 2 }] }] },
-  direct: { clientIP: { trustedProxies: ['127.0.0.0/8'] }, rules: [{ name: 'r', per: ['clientIP'], limits: hourly(1) }] },
+  direct: {
+    clientIP: { trustedProxies: ['127.0.0.0/8'] },
+    rules: [{ name: 'r', per: ['clientIP'], limits: hourly(1) }],
+  },
   exempt: {
     clientIP: { trustedProxies: ['127.0.0.1/32'] },
     rules: [
@@ -49,10 +68,22 @@ const CASES: Record<string, { rules: object[]; [field: string]: unknown }> = {
       { name: 'long', per: ['clientIP'], limits: hourly(20) },
     ],
   },
-  retry: { rules: [{ name: 'r', limits: [{ requests: 1, window: '500ms' }, { requests: 1, window: '3s' }] }] },
+  retry: {
+    rules: [
+      {
+        name: 'r',
+        limits: [
+          { requests: 1, window: '500ms' },
+          { requests: 1, window: '3s' },
+        ],
+      },
+    ],
+  },
   budget: { rules: [{ name: 'r', cost: 0, responseCost: { header: 'X-Cost' }, limits: hourly(100) }] },
   login: { rules: [{ name: 'r', countStatus: ['401'], limits: [{ requests: 2, window: '1h', blockFor: '2h' }] }] },
-  queue: { rules: [{ name: 'r', limits: [{ requests: 1, window: '500ms', algorithm: 'TokenBucket', maxDelay: '1s' }] }] },
+  queue: {
+    rules: [{ name: 'r', limits: [{ requests: 1, window: '500ms', algorithm: 'TokenBucket', maxDelay: '1s' }] }],
+  },
   crowd: {
     rules: [
       { name: 'site', limits: hourly(1000) },
@@ -73,12 +104,15 @@ function manifests() {
   return [...policies, ...['one', 'two'].map((name) => route(name, { matches: [{ path: `/budget/${name}` }] }))];
 }
 
-const start = (store = redis.url) => startSluice(manifests(), ['--upstream', backend.url, '--store', store, '--store-timeout', '30s'], ENV);
+const start = (store = redis.url) =>
+  startSluice(manifests(), ['--upstream', backend.url, '--store', store, '--store-timeout', '30s'], ENV);
 
 beforeAll(async () => {
   [redis, backend] = await Promise.all([
     startRedis(),
-    startBackend({ handle: (request, response) => request.url!.endsWith('/hold') && Boolean(response.writeHead(200).write('.')) }),
+    startBackend({
+      handle: (request, response) => request.url!.endsWith('/hold') && Boolean(response.writeHead(200).write('.')),
+    }),
   ]);
   proxies = await Promise.all([start(), start(), start(), start()]);
 });
@@ -108,12 +142,16 @@ async function setAmount(name: string, requests: number) {
   CASES[name] = { rules: [{ name: rule, counter: 'r', limits: hourly(requests) }] };
   for (const proxy of proxies) proxy.write(manifests());
   for (const proxy of proxies) {
-    await eventually(async () => expect(await proxy.metric('sluice_ratelimit_decisions_total', { policy: `default/${name}`, rule })).toBe(0));
+    await eventually(async () =>
+      expect(await proxy.metric('sluice_ratelimit_decisions_total', { policy: `default/${name}`, rule })).toBe(0),
+    );
   }
 }
 
 async function command(...args: string[]) {
-  const { code, stdout, stderr } = await runSluice([...args, '--config', proxies[0].config, '--store', redis.url], { env: ENV });
+  const { code, stdout, stderr } = await runSluice([...args, '--config', proxies[0].config, '--store', redis.url], {
+    env: ENV,
+  });
   expect({ code, stderr }).toMatchObject({ code: 0 });
   return stdout;
 }
@@ -126,7 +164,8 @@ let proxyKilledAtMs: number;
 test('slots are held until the body ends, and released when the client leaves', async () => {
   const doomed = await start();
   try {
-    const hold = (user: string, signal?: AbortSignal) => fetch(`${doomed.url}/slots/hold`, { headers: as(user), signal });
+    const hold = (user: string, signal?: AbortSignal) =>
+      fetch(`${doomed.url}/slots/hold`, { headers: as(user), signal });
     const leaving = new AbortController();
     const held = await Promise.all([hold('stays'), hold('stays'), hold('leaves', leaving.signal), hold('leaves')]);
     expect([await passes(1, '/slots', as('stays')), await passes(1, '/slots', as('leaves'))]).toEqual([0, 0]);
@@ -158,7 +197,12 @@ describe('exactness', () => {
     // Teams t0 and t1 are held by their own limit, t2 to t5 by their users', and the crowd that follows by the site's.
     const send = async (index: number, team: string, user: string) => {
       const headers = { 'x-team': team, 'x-user': user };
-      const { statusCode, body } = await pools[Math.floor(index / 7) % 4].request({ path: '/crowd', method: 'GET', headers, blocking: false });
+      const { statusCode, body } = await pools[Math.floor(index / 7) % 4].request({
+        path: '/crowd',
+        method: 'GET',
+        headers,
+        blocking: false,
+      });
       await body.dump();
       statuses.add(statusCode);
       if (statusCode === 200) for (const name of ['site', team, user]) passed.set(name, (passed.get(name) ?? 0) + 1);
@@ -170,7 +214,9 @@ describe('exactness', () => {
     await Promise.all(pools.map((pool) => pool.close()));
 
     expect([...statuses].sort()).toEqual([200, 429]);
-    expect(['t0', 't1', 'u2', 'u3', 'u4', 'u5', 'site'].map((name) => passed.get(name))).toEqual([300, 300, 50, 50, 50, 50, 1000]);
+    expect(['t0', 't1', 'u2', 'u3', 'u4', 'u5', 'site'].map((name) => passed.get(name))).toEqual([
+      300, 300, 50, 50, 50, 50, 1000,
+    ]);
     expect(backend.requests.filter(({ url }) => url === '/crowd')).toHaveLength(1000);
     expect(await usage('crowd', '--rule', 'team', '--key', 'header:x-team=t2')).toMatchObject([{ used: 50 }]);
   }, 300_000);
@@ -207,7 +253,9 @@ describe('exactness', () => {
 describe('several limits', () => {
   test('stacked windows are enforced together', async () => {
     const { headers } = await get('/stacked');
-    expect(headers.get('ratelimit-policy')).toBe('"stacked.r.1s";q=5;w=1, "stacked.r.30m";q=7;w=1800, "stacked.r.5h";q=100;w=18000');
+    expect(headers.get('ratelimit-policy')).toBe(
+      '"stacked.r.1s";q=5;w=1, "stacked.r.30m";q=7;w=1800, "stacked.r.5h";q=100;w=18000',
+    );
     let passed = 1;
     await eventually(async () => expect((passed += await passes(1, '/stacked'))).toBe(7));
     await sleep(1000);
@@ -232,13 +280,15 @@ describe('several limits', () => {
 
   test('a response cost counts on a budget that two routes share', async () => {
     const statuses = [];
-    for (const name of ['one', 'two', 'one']) statuses.push((await get(`/budget/${name}?header=X-Cost:60`, {}, proxies[0])).status);
+    for (const name of ['one', 'two', 'one'])
+      statuses.push((await get(`/budget/${name}?header=X-Cost:60`, {}, proxies[0])).status);
     expect(statuses).toEqual([200, 200, 429]);
   });
 
   test('only failed logins count towards a lock-out', async () => {
     const seen = [];
-    for (const status of [200, 200, 200, 401, 200, 401, 200]) seen.push(await get(`/login?status=${status}`, {}, proxies[0]));
+    for (const status of [200, 200, 200, 401, 200, 401, 200])
+      seen.push(await get(`/login?status=${status}`, {}, proxies[0]));
     expect(seen.map(({ status }) => status)).toEqual([200, 200, 200, 401, 200, 401, 429]);
     expect(seen[6].headers.get('retry-after')).toBe('7200');
   });
@@ -307,7 +357,9 @@ describe('expiry', () => {
     const responses = await Promise.all(Array.from({ length: 200 }, (_, index) => get('/expiry', as(`u${index}`))));
     expect(responses.filter(({ ok }) => ok)).toHaveLength(200);
     await eventually(async () => expect(await keysOf('expiry')).toEqual([]));
-    const unexpected = (await redis.command<string[]>('KEYS', '*')).filter((key) => !/^sluice:1:(default\/|probe:).*\}$/.test(key));
+    const unexpected = (await redis.command<string[]>('KEYS', '*')).filter(
+      (key) => !/^sluice:1:(default\/|probe:).*\}$/.test(key),
+    );
     expect(unexpected).toEqual([]);
     expect(await redis.command('INFO', 'keyspace')).toMatch(/keys=(\d+),expires=\1,/);
   });

@@ -17,7 +17,15 @@ export const START_MS = Date.UTC(2028, 1, 28, 12);
 export const HASH_KEY = 'a key for tests';
 
 export function meter(terms: Partial<Meter> & { amount: number }): Meter {
-  return { algorithm: 'FixedWindow', capacity: terms.amount, windowMs: 1000, maxDelayMs: 0, blockMs: 0, shadow: false, ...terms };
+  return {
+    algorithm: 'FixedWindow',
+    capacity: terms.amount,
+    windowMs: 1000,
+    maxDelayMs: 0,
+    blockMs: 0,
+    shadow: false,
+    ...terms,
+  };
 }
 
 export function tablePolicy(spec: PolicySpecInput, name = 'p'): TablePolicy {
@@ -47,7 +55,14 @@ export function startLimiter(policies: PolicySpecInput | TablePolicy[], store?: 
   const exceeded: Exceeded[] = [];
   const used = store ?? new MemoryStore({ clock: () => clock.nowMs });
   const onExceeded = (event: Exceeded) => exceeded.push(event);
-  const limiter = createLimiter({ store: used, hashKey: HASH_KEY, storeTimeoutMs, metrics, logger: silentLogger, onExceeded });
+  const limiter = createLimiter({
+    store: used,
+    hashKey: HASH_KEY,
+    storeTimeoutMs,
+    metrics,
+    logger: silentLogger,
+    onExceeded,
+  });
   const resolver = new ClientIPResolver({});
   let selector: RuleSelector;
 
@@ -58,11 +73,27 @@ export function startLimiter(policies: PolicySpecInput | TablePolicy[], store?: 
   }
   apply(policies);
 
-  async function send({ path = '/', method = 'GET', ip = '192.0.2.1', user, route, headers = {} }: Sent = {}): Promise<Answer> {
-    const request = new RequestFacts(method, 'example.test', parseTarget(path) as Target, Object.entries(headers).flat(), parseAddress(ip)!, resolver);
+  async function send({
+    path = '/',
+    method = 'GET',
+    ip = '192.0.2.1',
+    user,
+    route,
+    headers = {},
+  }: Sent = {}): Promise<Answer> {
+    const request = new RequestFacts(
+      method,
+      'example.test',
+      parseTarget(path) as Target,
+      Object.entries(headers).flat(),
+      parseAddress(ip)!,
+      resolver,
+    );
     request.route = route;
     if (user !== undefined) request.identity = { user, roles: [], claims: {} };
-    const decision = await new Promise<Decision>((done) => limiter.check(request, selector.select(request, undefined), 'id"1', done));
+    const decision = await new Promise<Decision>((done) =>
+      limiter.check(request, selector.select(request, undefined), 'id"1', done),
+    );
     const header: Record<string, string> = {};
     for (let index = 0; index < decision.headers.length; index += 2) {
       const name = decision.headers[index].toLowerCase();
@@ -70,7 +101,8 @@ export function startLimiter(policies: PolicySpecInput | TablePolicy[], store?: 
       header[name] = decision.headers[index + 1];
     }
     const end = (settlement = {}) => {
-      if (decision.kind === 'admit') decision.settle?.({ status: 200, upstreamMs: 5, responseHeader: () => undefined, ...settlement });
+      if (decision.kind === 'admit')
+        decision.settle?.({ status: 200, upstreamMs: 5, responseHeader: () => undefined, ...settlement });
     };
     return { ...decision, code: decision.kind === 'admit' ? 200 : decision.status, header, end };
   }
@@ -86,7 +118,8 @@ export function startLimiter(policies: PolicySpecInput | TablePolicy[], store?: 
     return passed;
   }
 
-  const metric = async (name: string, labels?: Record<string, string>) => metricValue(await metrics.render(), name, labels);
+  const metric = async (name: string, labels?: Record<string, string>) =>
+    metricValue(await metrics.render(), name, labels);
   const decisions = (labels: Record<string, string>) => metric('sluice_ratelimit_decisions_total', labels);
   return { limiter, store: used, clock, exceeded, apply, send, admitted, metric, decisions };
 }

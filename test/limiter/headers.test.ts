@@ -46,7 +46,9 @@ test('the IETF fields list every limit, and X-RateLimit the closest to exhaustio
 });
 
 test('very many matching limits give the 32 closest', async () => {
-  const { send } = startLimiter({ rules: Array.from({ length: 200 }, (_, index) => ({ name: `r${index}`, limits: minutely(200 - index) })) });
+  const { send } = startLimiter({
+    rules: Array.from({ length: 200 }, (_, index) => ({ name: `r${index}`, limits: minutely(200 - index) })),
+  });
   const listed = items((await send()).header.ratelimit);
   expect([listed.length, listed.at(-1)]).toEqual([32, ['p.r199', { r: 0, t: 60 }]]);
 });
@@ -55,7 +57,11 @@ test('a 429 is a problem that names the limit with the longest wait', async () =
   const { send } = startLimiter({ rules: [{ name: 'r', limits: [{ requests: 1, window: '10s' }, ...minutely(1)] }] });
   await send();
   const answer = await send();
-  expect(answer.header).toMatchObject({ 'content-type': 'application/problem+json', 'retry-after': '60', 'x-ratelimit-reset': '60' });
+  expect(answer.header).toMatchObject({
+    'content-type': 'application/problem+json',
+    'retry-after': '60',
+    'x-ratelimit-reset': '60',
+  });
   expect(JSON.parse((answer as Rejection).body)).toMatchObject({
     status: 429,
     title: 'Too Many Requests',
@@ -90,7 +96,10 @@ describe('rejection', () => {
     ['{"error": "slow down"}', 'application/json'],
     ['slow down', 'text/plain; charset=utf-8'],
   ])('gives %j a content type', async (body, type) => {
-    expect(await startLimiter({ rejection: { body }, rules }).send()).toMatchObject({ code: 429, header: { 'content-type': type } });
+    expect(await startLimiter({ rejection: { body }, rules }).send()).toMatchObject({
+      code: 429,
+      header: { 'content-type': type },
+    });
   });
 
   test('a status alone keeps the problem, with that status', async () => {
@@ -116,7 +125,13 @@ describe('Zuul styles', () => {
 
   test('a later rule overwrites an earlier one, unless that refused', async () => {
     const { send } = startLimiter([
-      tablePolicy({ headerStyles: ['Zuul'], rules: [{ name: 'a', limits: minutely(1) }, { name: 'b', limits: minutely(5) }] }),
+      tablePolicy({
+        headerStyles: ['Zuul'],
+        rules: [
+          { name: 'a', limits: minutely(1) },
+          { name: 'b', limits: minutely(5) },
+        ],
+      }),
       tablePolicy({ rules: [{ name: 'other-style', limits: minutely(3) }] }, 'q'),
     ]);
     expect((await send()).header['x-ratelimit-limit']).toBe('5');
@@ -128,7 +143,10 @@ describe('Zuul styles', () => {
     ['{header:x-key}:{user}', /^X-RateLimit-Limit-[0-9a-f]{20}_a_b$/],
     [undefined, /^X-RateLimit-Limit-p_r_192\.0\.2\.1$/],
   ])('the verbose suffix %j becomes a valid name', async (headerSuffix, name) => {
-    const { send } = startLimiter({ headerStyles: ['ZuulVerbose'], rules: [{ name: 'r', per: ['clientIP'], headerSuffix, limits: minutely(1) }] });
+    const { send } = startLimiter({
+      headerStyles: ['ZuulVerbose'],
+      rules: [{ name: 'r', per: ['clientIP'], headerSuffix, limits: minutely(1) }],
+    });
     const { headers } = await send({ path: '/x', route: 'default/a', user: 'a\r\nb', headers: { 'x-key': 'secret' } });
     expect(headers[0]).toMatch(name);
   });

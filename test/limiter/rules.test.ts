@@ -7,8 +7,13 @@ import { startLimiter, tablePolicy } from './harness.js';
 
 type RuleInput = PolicySpecInput['rules'][number];
 const hourly = (requests: number) => [{ requests, window: '1h' }];
-const only = (rule: Omit<RuleInput, 'name'>, rest: Partial<PolicySpecInput> = {}) => ({ ...rest, rules: [{ name: 'r', ...rule }] });
-const responding = (units: string | undefined) => ({ responseHeader: (name: string) => (name === 'x-tokens' ? units : undefined) });
+const only = (rule: Omit<RuleInput, 'name'>, rest: Partial<PolicySpecInput> = {}) => ({
+  ...rest,
+  rules: [{ name: 'r', ...rule }],
+});
+const responding = (units: string | undefined) => ({
+  responseHeader: (name: string) => (name === 'x-tokens' ? units : undefined),
+});
 
 describe('all or nothing', () => {
   test('a refusal by one policy spends nothing in another', async () => {
@@ -16,7 +21,11 @@ describe('all or nothing', () => {
       tablePolicy(only({ limits: hourly(5) }), 'site'),
       tablePolicy(only({ per: ['user'], limits: hourly(2) }), 'user'),
     ]);
-    expect([await admitted(9, { user: 'a' }), await admitted(2, { user: 'b' }), await admitted(2, { user: 'c' })]).toEqual([2, 2, 1]);
+    expect([
+      await admitted(9, { user: 'a' }),
+      await admitted(2, { user: 'b' }),
+      await admitted(2, { user: 'c' }),
+    ]).toEqual([2, 2, 1]);
     expect(await decisions({ policy: 'default/site', result: 'allowed' })).toBe(5);
     expect(await decisions({ policy: 'default/site', result: 'limited', limit: '1h' })).toBe(1);
     expect(await decisions({ policy: 'default/user', result: 'limited' })).toBe(7);
@@ -30,7 +39,12 @@ describe('all or nothing', () => {
         { name: 'admin', when: [{ path: '/admin' }], action: 'Deny' },
       ],
     });
-    expect(await send({ path: '/admin' })).toMatchObject({ code: 403, cause: 'Denied', rule: 'admin', client: 'clientIP=192.0.2.1' });
+    expect(await send({ path: '/admin' })).toMatchObject({
+      code: 403,
+      cause: 'Denied',
+      rule: 'admin',
+      client: 'clientIP=192.0.2.1',
+    });
     expect(await admitted(3, { path: '/health' })).toBe(3);
     expect(exceeded).toEqual([]);
     expect(await admitted(2)).toBe(1);
@@ -40,10 +54,20 @@ describe('all or nothing', () => {
 
 describe('counters', () => {
   test('edits of amount, name, order and mode keep counts; a new window starts afresh', async () => {
-    const { admitted, apply } = startLimiter(only({ per: ['user', 'header:X-A'], limits: hourly(3) }, { mode: 'Shadow' }));
+    const { admitted, apply } = startLimiter(
+      only({ per: ['user', 'header:X-A'], limits: hourly(3) }, { mode: 'Shadow' }),
+    );
     await admitted(2);
-    const limits = [{ requests: 99, window: '1m' }, { name: 'hour', requests: 5, window: '60m' }];
-    apply({ rules: [{ name: 'first', limits: hourly(99) }, { name: 'renamed', counter: 'r', per: ['header:x-a', 'user'], limits }] });
+    const limits = [
+      { requests: 99, window: '1m' },
+      { name: 'hour', requests: 5, window: '60m' },
+    ];
+    apply({
+      rules: [
+        { name: 'first', limits: hourly(99) },
+        { name: 'renamed', counter: 'r', per: ['header:x-a', 'user'], limits },
+      ],
+    });
     expect(await admitted(9)).toBe(3);
     apply(only({ per: ['user', 'header:X-A'], limits: [{ requests: 5, window: '2h' }] }));
     expect(await admitted(9)).toBe(5);
@@ -94,12 +118,20 @@ describe('counters', () => {
 
   test('header, query and cookie values appear nowhere but as keyed hashes', async () => {
     const per = ['header:authorization', 'query:token', 'cookie:session', 'user'];
-    const { send, store, exceeded } = startLimiter(only({ per, limits: hourly(1) }, { headerStyles: ['Standard', 'ZuulVerbose'] }));
-    const sent = { path: '/?token=secret', user: 'zoë\u001b', headers: { authorization: 'secret', cookie: 'session=secret' } };
+    const { send, store, exceeded } = startLimiter(
+      only({ per, limits: hourly(1) }, { headerStyles: ['Standard', 'ZuulVerbose'] }),
+    );
+    const sent = {
+      path: '/?token=secret',
+      user: 'zoë\u001b',
+      headers: { authorization: 'secret', cookie: 'session=secret' },
+    };
     const seen: unknown[] = [await send(sent), await send(sent), exceeded];
     for await (const page of store.scan('')) seen.push([...page.states.keys()]);
     expect(JSON.stringify(seen)).not.toContain('secret');
-    expect(exceeded[0].client).toMatch(/^cookie:session=#\w{20},header:authorization=#\w{20},query:token=#\w{20},user=zoë%1B$/);
+    expect(exceeded[0].client).toMatch(
+      /^cookie:session=#\w{20},header:authorization=#\w{20},query:token=#\w{20},user=zoë%1B$/,
+    );
     expect(new ValueEncoder('one').encode('secret', true)).not.toBe(new ValueEncoder('two').encode('secret', true));
   });
 });
@@ -144,7 +176,9 @@ describe('settlement', () => {
     ['1e3', 89],
     ['9'.repeat(40), 0],
   ])('responseCost reads %j', async (units, left) => {
-    const { admitted, send } = startLimiter(only({ cost: 0, responseCost: { header: 'X-Tokens', default: 11 }, limits: hourly(100) }));
+    const { admitted, send } = startLimiter(
+      only({ cost: 0, responseCost: { header: 'X-Tokens', default: 11 }, limits: hourly(100) }),
+    );
     await admitted(1, {}, responding(units));
     expect((await send()).header['x-ratelimit-remaining']).toBe(String(left));
   });
@@ -184,11 +218,16 @@ test('10,000 requests may queue; the next is refused and not charged', async () 
 });
 
 test('series start at zero, survive an edit, and go with their rule or policy', async () => {
-  const rules = [{ name: 'a', limits: hourly(1) }, { name: 'b', limits: hourly(9) }];
+  const rules = [
+    { name: 'a', limits: hourly(1) },
+    { name: 'b', limits: hourly(9) },
+  ];
   const first = tablePolicy({ rules });
   const { admitted, apply, decisions, metric } = startLimiter([first]);
   const degraded = () => metric('sluice_ratelimit_degraded_total');
-  expect([await decisions({ result: 'allowed' }), await decisions({ result: 'limited' }), await degraded()]).toEqual([0, 0, 0]);
+  expect([await decisions({ result: 'allowed' }), await decisions({ result: 'limited' }), await degraded()]).toEqual([
+    0, 0, 0,
+  ]);
   await admitted(2);
   apply({ rules: rules.slice(0, 1) });
   await admitted(1);

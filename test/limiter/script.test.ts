@@ -27,7 +27,8 @@ let redis: Redis;
 let nowMs = START_MS;
 let testClockSha: string;
 const later = () => performance.now() + 1e14;
-const evaluate = (keys: string[], argument: string) => redis.callBuffer('EVAL', SCRIPT, keys.length, ...keys, argument) as Promise<Buffer>;
+const evaluate = (keys: string[], argument: string) =>
+  redis.callBuffer('EVAL', SCRIPT, keys.length, ...keys, argument) as Promise<Buffer>;
 let shortCuts = 0;
 const onTestClock = new ScriptRunner((keys, argument) => {
   if (JSON.parse(argument)[4]) shortCuts++;
@@ -49,34 +50,47 @@ const ALGORITHMS: Algorithm[] = ['FixedWindow', 'SlidingWindow', 'TokenBucket', 
 const size = fc.oneof({ arbitrary: fc.nat(6), weight: 6 }, fc.constantFrom(999_999_999_999, 1e12, 333_333_333_333));
 
 const counter = (index: number) =>
-  fc.record({ algorithm: fc.constantFrom(...ALGORITHMS), windowMs: fc.constantFrom(1, 7, 100, 1000, 366 * 86_400_000) }).chain((identity) => {
-    const isBucket = identity.algorithm === 'TokenBucket';
-    const terms = fc.record({
-      amount: size,
-      burst: size,
-      cost: fc.oneof(fc.constant(1), size),
-      maxDelayMs: fc.constantFrom(0, isBucket ? 300 : 0),
-      blockMs: fc.constantFrom(0, 0, 250),
-      shadow: fc.constantFrom(false, false, true),
-      lease: fc.constantFrom(7, 2 ** 48 - 1),
+  fc
+    .record({ algorithm: fc.constantFrom(...ALGORITHMS), windowMs: fc.constantFrom(1, 7, 100, 1000, 366 * 86_400_000) })
+    .chain((identity) => {
+      const isBucket = identity.algorithm === 'TokenBucket';
+      const terms = fc.record({
+        amount: size,
+        burst: size,
+        cost: fc.oneof(fc.constant(1), size),
+        maxDelayMs: fc.constantFrom(0, isBucket ? 300 : 0),
+        blockMs: fc.constantFrom(0, 0, 250),
+        shadow: fc.constantFrom(false, false, true),
+        lease: fc.constantFrom(7, 2 ** 48 - 1),
+      });
+      // Several terms for one key stand for edits, and for rules that share a counter.
+      return fc.array(terms, { minLength: 1, maxLength: 2 }).map((all) =>
+        all.map(({ burst, cost, lease, ...rest }): Charge => {
+          const capacity = isBucket && rest.amount > 0 ? burst + 1 : rest.amount;
+          const isSlots = identity.algorithm === 'Concurrent';
+          return {
+            key: `k${index}`,
+            meter: meter({ ...identity, ...rest, capacity }),
+            cost: isSlots ? 1 : cost,
+            lease: isSlots ? lease : 0,
+          };
+        }),
+      );
     });
-    // Several terms for one key stand for edits, and for rules that share a counter.
-    return fc.array(terms, { minLength: 1, maxLength: 2 }).map((all) =>
-      all.map(({ burst, cost, lease, ...rest }): Charge => {
-        const capacity = isBucket && rest.amount > 0 ? burst + 1 : rest.amount;
-        const isSlots = identity.algorithm === 'Concurrent';
-        return { key: `k${index}`, meter: meter({ ...identity, ...rest, capacity }), cost: isSlots ? 1 : cost, lease: isSlots ? lease : 0 };
-      }),
-    );
-  });
 
 const counters = fc.tuple(counter(0), counter(1), counter(2));
-const pick = fc.record({ keys: fc.shuffledSubarray([0, 1, 2], { minLength: 1 }), terms: fc.nat(1), repeat: fc.integer({ min: 1, max: 4 }) });
+const pick = fc.record({
+  keys: fc.shuffledSubarray([0, 1, 2], { minLength: 1 }),
+  terms: fc.nat(1),
+  repeat: fc.integer({ min: 1, max: 4 }),
+});
 const picks = fc.array(pick, { minLength: 1, maxLength: 4 });
 type Pick = typeof pick extends fc.Arbitrary<infer T> ? T : never;
 
 function demandsOf(all: Charge[][], chosen: Pick[]): Charge[][] {
-  return chosen.flatMap(({ keys, terms, repeat }) => Array(repeat).fill(keys.map((key) => all[key][terms % all[key].length])));
+  return chosen.flatMap(({ keys, terms, repeat }) =>
+    Array(repeat).fill(keys.map((key) => all[key][terms % all[key].length])),
+  );
 }
 
 function store(states: Map<string, State>, writes: Write[], atMs: number) {
@@ -87,7 +101,10 @@ function store(states: Map<string, State>, writes: Write[], atMs: number) {
 }
 
 const event = fc.record({
-  stepMs: fc.oneof({ arbitrary: fc.integer({ min: -40, max: 160 }), weight: 8 }, fc.constantFrom(0, 1000, -5000, 86_400_000, 40 * 86_400_000)),
+  stepMs: fc.oneof(
+    { arbitrary: fc.integer({ min: -40, max: 160 }), weight: 8 },
+    fc.constantFrom(0, 1000, -5000, 86_400_000, 40 * 86_400_000),
+  ),
   picks,
   adjustments: fc.array(fc.record({ which: fc.nat(5), refund: fc.boolean(), units: size }), { maxLength: 3 }),
 });
@@ -104,8 +121,11 @@ async function compareOn(someCounters: typeof counters, someEvent: typeof event,
       const compare = async (writes: Write[]) => {
         store(states, writes, nowMs);
         const [values, ttls] = await Promise.all([redis.mgetBuffer('k0', 'k1', 'k2'), redis.hgetall('ttl')]);
-        expect(values.map((bytes) => (bytes ? decodeState(bytes) : undefined))).toEqual(['k0', 'k1', 'k2'].map((key) => states.get(key)));
-        for (const { key, expiresAtMs } of writes) expect(Number(ttls[key] ?? 0)).toBe(Math.max(0, expiresAtMs - nowMs));
+        expect(values.map((bytes) => (bytes ? decodeState(bytes) : undefined))).toEqual(
+          ['k0', 'k1', 'k2'].map((key) => states.get(key)),
+        );
+        for (const { key, expiresAtMs } of writes)
+          expect(Number(ttls[key] ?? 0)).toBe(Math.max(0, expiresAtMs - nowMs));
       };
 
       for (const { stepMs, picks, adjustments } of events) {
@@ -148,10 +168,19 @@ test("they agree on the batches that take the script's short cut", async () => {
   const asFixed = (charge: Charge, index: number): Charge => ({
     ...charge,
     lease: 0,
-    meter: { ...charge.meter, algorithm: 'FixedWindow', maxDelayMs: 0, shadow: false, blockMs: index * charge.meter.blockMs },
+    meter: {
+      ...charge.meter,
+      algorithm: 'FixedWindow',
+      maxDelayMs: 0,
+      shadow: false,
+      blockMs: index * charge.meter.blockMs,
+    },
   });
   const fixed = counters.map((all) => all.map((terms) => terms.map(asFixed)) as typeof all);
-  const apart = event.map((one) => ({ ...one, picks: one.picks.slice(0, 3).map((chosen, key) => ({ ...chosen, keys: [key] })) }));
+  const apart = event.map((one) => ({
+    ...one,
+    picks: one.picks.slice(0, 3).map((chosen, key) => ({ ...chosen, keys: [key] })),
+  }));
   shortCuts = 0;
   await compareOn(fixed, apart, 150);
   expect(shortCuts).toBeGreaterThan(300);
@@ -188,7 +217,10 @@ test('Lua finds the end of each month, in leap years and century years too', asy
       const endMs = Date.UTC(year, month + 1);
       for (nowMs of [Date.UTC(year, month), endMs - 1]) {
         await redis.del('month');
-        await onTestClock.charge([[{ key: 'month', meter: meter({ algorithm: 'Month', amount: 1 }), cost: 1, lease: 0 }]], later());
+        await onTestClock.charge(
+          [[{ key: 'month', meter: meter({ algorithm: 'Month', amount: 1 }), cost: 1, lease: 0 }]],
+          later(),
+        );
         expect(Number(await redis.hget('ttl', 'month'))).toBe(endMs - nowMs);
       }
     }

@@ -32,7 +32,10 @@ async function start(policies: PolicySpecInput | TablePolicy[], timeoutMs?: numb
   return { ...started, up, charge: jest.spyOn(store, 'charge'), adjust: jest.spyOn(store, 'adjust') };
 }
 
-const hourly = (requests: number, rest: Partial<PolicySpecInput> = {}) => ({ ...rest, rules: [{ name: 'r', limits: [{ requests, window: '1h' }] }] });
+const hourly = (requests: number, rest: Partial<PolicySpecInput> = {}) => ({
+  ...rest,
+  rules: [{ name: 'r', limits: [{ requests, window: '1h' }] }],
+});
 const together = <T>(count: number, send: () => Promise<T>) => Promise.all(Array.from({ length: count }, send));
 
 /** Makes the limiter's sense of elapsed time independent of this machine's speed. */
@@ -45,7 +48,13 @@ function holdTime() {
 test('the requests of one turn share one call, and each sees its own count', async () => {
   const { send, charge } = await start(hourly(3));
   const answers = await together(5, () => send());
-  expect(answers.map(({ code, header }) => `${code} ${header['x-ratelimit-remaining']}`)).toEqual(['200 2', '200 1', '200 0', '429 0', '429 0']);
+  expect(answers.map(({ code, header }) => `${code} ${header['x-ratelimit-remaining']}`)).toEqual([
+    '200 2',
+    '200 1',
+    '200 0',
+    '429 0',
+    '429 0',
+  ]);
   expect(charge).toHaveBeenCalledTimes(1);
 });
 
@@ -75,20 +84,20 @@ describe('a flood of refusals', () => {
     expect(await admitted(50)).toBe(2);
   });
 
-  test.each([
-    { limits: [{ concurrent: 1 }] },
-    { countStatus: ['401'], limits: [{ requests: 1, window: '1h' }] },
-  ])("sees at once the room that another proxy's refund makes: %j", async (rule) => {
-    const spec = { rules: [{ name: 'r', ...rule }] };
-    const [one, other] = [await start(spec), await start(spec)];
-    holdTime();
-    const held = await one.send();
-    expect(await other.admitted(30)).toBe(0);
-    held.end();
-    await one.limiter.close();
-    running.shift();
-    expect((await other.send()).code).toBe(200);
-  });
+  test.each([{ limits: [{ concurrent: 1 }] }, { countStatus: ['401'], limits: [{ requests: 1, window: '1h' }] }])(
+    "sees at once the room that another proxy's refund makes: %j",
+    async (rule) => {
+      const spec = { rules: [{ name: 'r', ...rule }] };
+      const [one, other] = [await start(spec), await start(spec)];
+      holdTime();
+      const held = await one.send();
+      expect(await other.admitted(30)).toBe(0);
+      held.end();
+      await one.limiter.close();
+      running.shift();
+      expect((await other.send()).code).toBe(200);
+    },
+  );
 
   test('is not remembered past the moment when there is room', async () => {
     const { send, charge } = await start({ rules: [{ name: 'r', limits: [{ requests: 1, window: '50ms' }] }] });
@@ -126,9 +135,18 @@ describe('a sick store', () => {
 
   test.each([
     [[{ onStoreFailure: 'Allow' }], [200, 200]],
-    [[{ onStoreFailure: 'Allow' }, { onStoreFailure: 'Local' }], [200, 429]],
-    [[{ onStoreFailure: 'Local' }, { onStoreFailure: 'Deny', rejection: { status: 418 } }], [503, 503]],
-    [[{ onStoreFailure: 'Deny', mode: 'Shadow' }, { mode: 'Shadow' }], [200, 200]],
+    [
+      [{ onStoreFailure: 'Allow' }, { onStoreFailure: 'Local' }],
+      [200, 429],
+    ],
+    [
+      [{ onStoreFailure: 'Local' }, { onStoreFailure: 'Deny', rejection: { status: 418 } }],
+      [503, 503],
+    ],
+    [
+      [{ onStoreFailure: 'Deny', mode: 'Shadow' }, { mode: 'Shadow' }],
+      [200, 200],
+    ],
   ] as [Partial<PolicySpecInput>[], number[]][])('with %j answers %j', async (specs, codes) => {
     const { send, charge, metric } = await start(specs.map((spec, index) => tablePolicy(hourly(1, spec), `p${index}`)));
     charge.mockRejectedValue(new Error('down'));
@@ -140,7 +158,19 @@ describe('a sick store', () => {
 describe('leases', () => {
   const slots = { rules: [{ name: 'r', limits: [{ concurrent: 2 }] }] };
   const fakeIntervals = () =>
-    jest.useFakeTimers({ doNotFake: ['Date', 'hrtime', 'nextTick', 'performance', 'queueMicrotask', 'setImmediate', 'clearImmediate', 'setTimeout', 'clearTimeout'] });
+    jest.useFakeTimers({
+      doNotFake: [
+        'Date',
+        'hrtime',
+        'nextTick',
+        'performance',
+        'queueMicrotask',
+        'setImmediate',
+        'clearImmediate',
+        'setTimeout',
+        'clearTimeout',
+      ],
+    });
 
   test('are renewed while a request runs, and not after', async () => {
     const { send, adjust } = await start(slots);

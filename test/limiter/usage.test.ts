@@ -5,21 +5,35 @@ import { HASH_KEY, startLimiter, tablePolicy } from './harness.js';
 
 const spec: PolicySpecInput = {
   rules: [
-    { name: 'key', when: [{ path: '/key/**' }], per: ['path', 'header:X-Key'], limits: [{ requests: 4, window: '1h' }] },
+    {
+      name: 'key',
+      when: [{ path: '/key/**' }],
+      per: ['path', 'header:X-Key'],
+      limits: [{ requests: 4, window: '1h' }],
+    },
     { name: 'ip', when: [{ path: '/ip' }], per: ['clientIP'], limits: [{ requests: 2, window: '1m', blockFor: '1h' }] },
     { name: 'site', when: [{ path: '/site' }], limits: [{ requests: 10, window: '10s', algorithm: 'TokenBucket' }] },
   ],
 };
 
 async function setUp() {
-  const started = startLimiter([tablePolicy(spec), tablePolicy({ rules: [{ name: 'r', limits: [{ requests: 99, window: '1h' }] }] }, 'p2')]);
+  const started = startLimiter([
+    tablePolicy(spec),
+    tablePolicy({ rules: [{ name: 'r', limits: [{ requests: 99, window: '1h' }] }] }, 'p2'),
+  ]);
   const { admitted, store } = started;
   await admitted(5, { path: '/key/a', headers: { 'x-key': 'alice' } });
   await admitted(1, { path: '/key/b,c', headers: { 'x-key': 'alice' } });
   await admitted(2, { path: '/key/a' });
   await admitted(3, { path: '/ip', ip: '2001:db8::1' });
   await admitted(8, { path: '/site' });
-  const query = (rest: Partial<CounterQuery>) => ({ policy: tablePolicy(spec), keys: [], hashKey: HASH_KEY, ipv6Prefix: 64, ...rest });
+  const query = (rest: Partial<CounterQuery>) => ({
+    policy: tablePolicy(spec),
+    keys: [],
+    hashKey: HASH_KEY,
+    ipv6Prefix: 64,
+    ...rest,
+  });
   return {
     ...started,
     usage: (rest: Partial<CounterQuery> = {}, top = 20) => readUsage(store, query(rest), top),
@@ -33,7 +47,15 @@ test('lists the fullest counters first, as they are now', async () => {
   expect(await usage({}, 3)).toMatchObject({
     total: 5,
     counters: [
-      { rule: 'ip', limit: '1m', client: 'clientIP=2001:db8::/64', used: 2, remaining: 0, resetMs: 58_000, blockedMs: 3_598_000 },
+      {
+        rule: 'ip',
+        limit: '1m',
+        client: 'clientIP=2001:db8::/64',
+        used: 2,
+        remaining: 0,
+        resetMs: 58_000,
+        blockedMs: 3_598_000,
+      },
       { rule: 'key', client: exceeded[0].client, used: 4, amount: 4, remaining: 0, blockedMs: 0 },
       { rule: 'site', client: 'all', used: 6, remaining: 4, resetMs: 6000 },
     ],
@@ -55,12 +77,21 @@ test('finds a client by any of its entries, as sent or as an Event shows it', as
 test('reads a whole key without a scan', async () => {
   const { usage, store } = await setUp();
   const scan = jest.spyOn(store, 'scan');
-  expect((await usage({ keys: [['path', '/key/a'], ['header:x-key', 'alice']] })).total).toBe(1);
+  expect(
+    (
+      await usage({
+        keys: [
+          ['path', '/key/a'],
+          ['header:x-key', 'alice'],
+        ],
+      })
+    ).total,
+  ).toBe(1);
   expect((await usage({ rule: 'site' })).total).toBe(1);
   expect(scan).not.toHaveBeenCalled();
 });
 
-test("a reset lifts a lock-out, and leaves other clients, rules and policies alone", async () => {
+test('a reset lifts a lock-out, and leaves other clients, rules and policies alone', async () => {
   const { usage, reset, admitted, send } = await setUp();
   expect(await reset({ keys: [['clientIP', '2001:db8::1']] })).toBe(1);
   expect(await admitted(1, { path: '/ip', ip: '2001:db8::1' })).toBe(1);
@@ -73,7 +104,15 @@ test("a reset lifts a lock-out, and leaves other clients, rules and policies alo
 test.each([
   [{ rule: 'nope' }, 'no rule "nope" with limits; its rules with limits: key, ip, site'],
   [{ keys: [['user', 'a']] }, 'counts per user; "per" there: [header:x-key, path], [clientIP], []'],
-  [{ keys: [['path', '/a'], ['path', '/b']] }, 'path is given twice'],
+  [
+    {
+      keys: [
+        ['path', '/a'],
+        ['path', '/b'],
+      ],
+    },
+    'path is given twice',
+  ],
 ] as [Partial<CounterQuery>, string][])('refuses %j', async (query, message) => {
   const refusal = (await setUp()).reset(query);
   await expect(refusal).rejects.toThrow(CounterQueryError);

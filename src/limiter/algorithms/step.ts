@@ -58,7 +58,9 @@ function lockOut(cell: Cell, meter: Meter, outcome: Draft): void {
 function addTimes(state: State, meter: Meter, outcome: Draft, clockMs: number): void {
   if (outcome.blocked) outcome.waitMs = Math.max(outcome.waitMs, at(state, BLOCKED_UNTIL) - clockMs);
   if (!outcome.fits) outcome.resetMs = outcome.waitMs;
-  else outcome.resetMs = countingOf(meter).freeAtMs(state, meter, Math.max(1, outcome.used - meter.capacity + 1)) - clockMs;
+  else
+    outcome.resetMs =
+      countingOf(meter).freeAtMs(state, meter, Math.max(1, outcome.used - meter.capacity + 1)) - clockMs;
 }
 
 /**
@@ -82,7 +84,8 @@ export function judge(demand: Demand, cells: readonly Cell[], clockMs: number): 
     const outcome = outcomes[index]!;
     const { meter } = charge;
     if (admitted && (shadowsFit || !meter.shadow)) take(cell, charge, outcome);
-    else if (!outcome.fits && !outcome.blocked && meter.blockMs > 0 && (admitted || !meter.shadow)) lockOut(cell, meter, outcome);
+    else if (!outcome.fits && !outcome.blocked && meter.blockMs > 0 && (admitted || !meter.shadow))
+      lockOut(cell, meter, outcome);
     addTimes(cell.state, meter, outcome, clockMs);
   }
   return { admitted, outcomes };
@@ -133,7 +136,8 @@ class Worksheet {
 
   cell(key: string): Cell {
     let cell = this.cells.get(key);
-    if (!cell) this.cells.set(key, (cell = { state: this.loaded.get(key)?.slice() ?? emptyState(), changedBy: undefined }));
+    if (!cell)
+      this.cells.set(key, (cell = { state: this.loaded.get(key)?.slice() ?? emptyState(), changedBy: undefined }));
     return cell;
   }
 
@@ -151,11 +155,21 @@ export function stepCharges(
   nowMs: number,
 ): { verdicts: Verdict[]; writes: Write[] } {
   const sheet = new Worksheet(loaded);
-  const verdicts = demands.map((demand) => judge(demand, demand.map(({ key }) => sheet.cell(key)), nowMs));
+  const verdicts = demands.map((demand) =>
+    judge(
+      demand,
+      demand.map(({ key }) => sheet.cell(key)),
+      nowMs,
+    ),
+  );
   return { verdicts, writes: sheet.writes() };
 }
 
-export function stepAdjustments(loaded: ReadonlyMap<string, State>, adjustments: readonly Adjustment[], nowMs: number): Write[] {
+export function stepAdjustments(
+  loaded: ReadonlyMap<string, State>,
+  adjustments: readonly Adjustment[],
+  nowMs: number,
+): Write[] {
   const sheet = new Worksheet(loaded);
   for (const adjustment of adjustments) adjust(sheet.cell(adjustment.key), adjustment, nowMs);
   return sheet.writes();

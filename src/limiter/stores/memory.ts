@@ -5,7 +5,7 @@ import type { Adjustment, Demand, Page, Store, Verdict } from './store.js';
 export const DEFAULT_MAX_KEYS = 100_000;
 
 /** No client's tag can be this, since `*` is escaped in values. */
-export const OVERFLOW_TAG = '*';
+const OVERFLOW_TAG = '*';
 
 /** With more than one, sweeping outruns growth, so the store stays in proportion to its live counters. */
 const SWEPT_PER_NEW_KEY = 3;
@@ -105,7 +105,8 @@ export class MemoryStore implements Store {
     if (own) return own;
     const usable = this.counters.size < this.maxKeys ? key : overflowKey(key);
     let counter = this.counters.get(usable);
-    if (!counter) this.counters.set(usable, (counter = { key: usable, state: emptyState(), changedBy: undefined, expiresAtMs: 0 }));
+    if (!counter)
+      this.counters.set(usable, (counter = { key: usable, state: emptyState(), changedBy: undefined, expiresAtMs: 0 }));
     return counter;
   }
 

@@ -3,7 +3,7 @@ import { judge, type Cell } from '../algorithms/step.js';
 import { sameDemand, type Adjustment, type Demand, type Meter, type Verdict } from './store.js';
 
 /** Tells a deadline in a store's own clock, from the times that its replies carry. It errs on the early side. */
-export class StoreClock {
+class StoreClock {
   private offsetMs = -Infinity;
 
   /** Call it as a reply arrives. The store read its clock at some moment between `sentAtMs` and now. */
@@ -56,7 +56,7 @@ const REPLY_HEAD = 16;
 
 function readCells(reply: Buffer): Cell[] {
   const cells: Cell[] = [];
-  for (let offset = REPLY_HEAD; offset < reply.length; ) {
+  for (let offset = REPLY_HEAD; offset < reply.length;) {
     const start = offset + 8;
     offset = start + reply.readDoubleLE(offset);
     cells.push({ state: decodeState(reply, start, offset), changedBy: undefined });
@@ -82,7 +82,8 @@ export class ScriptRunner {
       }
       previous = demand;
       run = charges.push(1, demand.length) - 2;
-      for (const { key, meter, cost, lease } of demand) charges.push(call.keyPosition(key), call.termsPosition(meter, cost, lease));
+      for (const { key, meter, cost, lease } of demand)
+        charges.push(call.keyPosition(key), call.termsPosition(meter, cost, lease));
     }
     call.plain = call.keys.length > 0 && charges.length === 4 * call.keys.length && demands.every(isPlain);
 
@@ -90,7 +91,7 @@ export class ScriptRunner {
     const nowMs = reply.readDoubleLE(0);
     const cells = readCells(reply);
     const verdicts: Verdict[] = [];
-    for (let index = 0; index < charges.length; ) {
+    for (let index = 0; index < charges.length;) {
       const count = charges[index++]!;
       const own = new Array<Cell>(charges[index++]!);
       for (let charge = 0; charge < own.length; charge++, index += 2) own[charge] = cells[charges[index]! - 1]!;
@@ -113,7 +114,10 @@ export class ScriptRunner {
    */
   private async run({ keys, terms, charges, adjustments, plain }: Call, deadlineMs: number): Promise<Buffer> {
     for (let sentAtMs = performance.now(); sentAtMs < deadlineMs; sentAtMs = performance.now()) {
-      const reply = await this.evaluate(keys, JSON.stringify([this.clock.toStore(deadlineMs), terms, charges, adjustments, plain]));
+      const reply = await this.evaluate(
+        keys,
+        JSON.stringify([this.clock.toStore(deadlineMs), terms, charges, adjustments, plain]),
+      );
       this.clock.observe(reply.readDoubleLE(0), sentAtMs);
       if (reply.readDoubleLE(8) === 1) return reply;
     }
