@@ -42,6 +42,7 @@ export async function run([path = '-']: readonly string[], { config, trustedProx
     const problem = `${path}: no line is in the common, combined, ingress-nginx, Envoy or Sluice format, plain or gzipped`;
     throw new InputError([problem, ...describeUnreadable(report)].join('\n'));
   }
+  if (report.total === 0) process.stderr.write(`${path}: warning: the log is empty\n`);
   if (output === 'json') printJson(report);
   else printLines(describeReplay(report));
 }

@@ -28,7 +28,9 @@ export function placeholderResolver(entries: readonly Entry[], environment: Envi
 
   function lookUp(name: string, entry: Entry): string | undefined {
     const variable = [name, name.toUpperCase().replace(/[.-]/g, '_')].find((spelling) => variables.has(spelling));
-    if (variable === undefined) return values.get(lookupName(splitKey(name)));
+    const setting = lookupName(splitKey(name));
+    // A setting that names itself waits for the environment, and otherwise takes its default.
+    if (variable === undefined) return setting === lookupName(entry.segments) ? undefined : values.get(setting);
     notes.add('todo', entry, `took \${${name}} from the environment variable ${variable}; check that it is the right value`);
     return variables.get(variable);
   }

@@ -1,25 +1,12 @@
 import { cidr, MAX_ITEMS, MAX_PATTERN } from '../api/fields.js';
-import type { PolicySpecInput } from '../api/policy.js';
 import { antToRegex, escapeRegex, literalSegments, mayOverlap, segmentsOf } from './ant.js';
-import { checkedManifest, type Import, type Manifest } from './manifest.js';
-import { kubernetesName, Names } from './names.js';
+import type { Import, Manifest } from './manifest.js';
+import { kubernetesName } from './names.js';
 import { readPolicies, type PolicyList } from './policy-settings.js';
+import { PolicyWriter, type Target } from './policy-writer.js';
 import type { ImportedRoute, ImportedRoutes } from './routes.js';
-import { suffixText, toRules, type RuleInput } from './rules.js';
+import type { RuleInput } from './rules.js';
 import type { Settings } from './settings.js';
-import { adviseOnStore, type Repository } from './store.js';
-
-const HEADER_STYLES = { VERBOSE: ['ZuulVerbose'], STANDARD: ['Zuul'], NONE: [] } satisfies Record<string, PolicySpecInput['headerStyles']>;
-
-/** Routes that one policy can serve. */
-interface Target {
-  readonly name: string;
-  /** Undefined: everything. */
-  readonly routeNames: readonly string[] | undefined;
-  /** Undefined: each Route counts apart, under its own name. */
-  readonly id: string | undefined;
-  readonly strippedRegex: string;
-}
 
 function groupBy<T>(items: readonly T[], keyOf: (item: T) => string): T[][] {
   const groups = new Map<string, T[]>();
@@ -78,61 +65,7 @@ function unknownRouteAdvice(key: string, routes: readonly ImportedRoute[]): stri
   return meant ? `; policies go by route id, which here is "${meant.id}"` : '';
 }
 
-/** Writes the policies of one import, which share their settings and must not share names. */
-class PolicyWriter {
-  readonly manifests: Manifest[] = [];
-  readonly #context: Import;
-  readonly #repository: Repository;
-  readonly #names = new Names();
-  readonly #style: keyof typeof HEADER_STYLES;
-  readonly #keyPrefix: string;
-  readonly #behindProxy: boolean;
-
-  constructor(context: Import, limiter: Settings) {
-    this.#context = context;
-    this.#repository = adviseOnStore(context);
-    const legacyStyle = limiter.at('add-response-headers').boolean() === false ? 'NONE' : 'VERBOSE';
-    this.#style = limiter.at('response-headers').choice(['VERBOSE', 'STANDARD', 'NONE'] as const) ?? legacyStyle;
-    this.#keyPrefix = limiter.at('key-prefix').text() ?? context.settings.at('spring.application.name').text() ?? 'rate-limit-application';
-    this.#behindProxy = limiter.at('behind-proxy').boolean() ?? false;
-    if (this.#behindProxy) {
-      limiter.at('behind-proxy').note('todo', "Zuul believed any X-Forwarded-For. List your load balancers in --trusted-proxies or the chart's clientIP.trustedProxies, or their clients share one address");
-    }
-  }
-
-  get verbose(): boolean {
-    return this.#style === 'VERBOSE';
-  }
-
-  rules({ policies }: PolicyList, { id, strippedRegex }: Pick<Target, 'id' | 'strippedRegex'>): RuleInput[] {
-    const keyStart = this.verbose ? `${suffixText(this.#keyPrefix)}:${id === undefined ? '{route}' : suffixText(id)}` : undefined;
-    return toRules(policies, { mount: this.#context.mount, strippedRegex, perRoute: id === undefined, keyStart, tokenBucket: this.#repository.refills });
-  }
-
-  /** With no Routes named, the policy is for those that have no other. */
-  limit(target: Target, list: PolicyList, rules = this.rules(list, target)): void {
-    if (!rules.some((rule) => rule.limits)) return;
-    if (rules.some(({ per = [], when = [] }) => per.includes('user') || when.some((match) => match.users ?? match.roles))) {
-      this.#context.notes.add('todo', undefined, 'Some limits go by user or role. Add a jwt, apiKey, session or externalAuth filter to their Routes; until then everyone is the one user "anonymous"');
-    }
-    const onStoreFailure = this.#repository.failsOpen ? 'Allow' : undefined;
-    this.write(target, list.settings, { default: target.routeNames ? undefined : true, onStoreFailure, headerStyles: HEADER_STYLES[this.#style], rules });
-  }
-
-  write({ name, routeNames }: Pick<Target, 'name' | 'routeNames'>, origin: Settings, { rules, ...behaviour }: PolicySpecInput): void {
-    const usesAddress = rules.some(({ per = [], when = [] }) => per.includes('clientIP') || when.some((match) => match.clientIPs));
-    const spec = {
-      ...(routeNames ? { targetRefs: routeNames.map((route) => ({ name: route })) } : { gateway: this.#context.gateway }),
-      ...behaviour,
-      clientIP: usesAddress && !this.#behindProxy ? { trustedProxies: [] } : undefined,
-      rules,
-    };
-    const manifest = checkedManifest({ kind: 'RateLimitPolicy', metadata: { name: this.#names.take(name) }, spec }, origin);
-    if (manifest) this.manifests.push(manifest);
-  }
-}
-
-function importDenials(writer: PolicyWriter, deny: Settings): void {
+function importDenials(writer: PolicyWriter, deny: Settings, routes: readonly string[]): void {
   const status = deny.at('response-status-code').integer() ?? 403;
   const clientIPs = (deny.at('origins').list() ?? []).filter((origin) => {
     const valid = cidr.safeParse(origin).success;
@@ -141,7 +74,8 @@ function importDenials(writer: PolicyWriter, deny: Settings): void {
   });
   if (clientIPs.length === 0) return;
   const rules: RuleInput[] = [{ name: 'origins', when: [{ clientIPs }], action: 'Deny' }];
-  writer.write({ name: 'deny-request', routeNames: undefined }, deny, { rejection: status === 403 ? undefined : { status }, rules });
+  const routeNames = routes.length > 0 && routes.length <= MAX_ITEMS ? routes : undefined;
+  writer.write({ name: 'deny-request', routeNames }, deny, { rejection: status === 403 ? undefined : { status }, rules });
 }
 
 /** All discovered services share one Route, so each one's policy first exempts the paths of the others. */
@@ -168,7 +102,7 @@ export function importPolicies(context: Import, { declared, discovery }: Importe
   const routesElsewhere = !context.settings.at('zuul.routes').present && discovery === undefined;
   const discovered = new Map<string, PolicyList>();
 
-  importDenials(writer, limiter.at('deny-request'));
+  importDenials(writer, limiter.at('deny-request'), [...declared.map(({ name }) => name), ...(discovery ? [discovery] : [])]);
   for (const [id, list] of byRoute) {
     const routes = declared.filter((route) => route.id === id);
     const unknown = `names no route${unknownRouteAdvice(id, declared)}`;

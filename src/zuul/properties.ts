@@ -8,6 +8,11 @@ function unescape(text: string): string {
   );
 }
 
+/** Java would keep the quotes, but no Zuul setting can have meant them. */
+function unquote(value: string): string {
+  return /^(["'])([^"']*)\1$/.exec(value)?.[2] ?? value;
+}
+
 function continues(line: string): boolean {
   let backslashes = 0;
   while (line[line.length - 1 - backslashes] === '\\') backslashes++;
@@ -37,7 +42,7 @@ export function readProperties(file: string, text: string): Entry[][] {
 
     const end = keyLength(whole);
     const value = whole.slice(end).replace(/^\s*[=:]?/, '');
-    entries.push(makeEntry({ file, line, key: unescape(whole.slice(0, end)) }, unescape(value).trim()));
+    entries.push(makeEntry({ file, line, key: unescape(whole.slice(0, end)) }, unquote(unescape(value).trim())));
   }
   return documents;
 }

@@ -28,7 +28,9 @@ function isProperties({ name, text }: Source): boolean {
 
 function readDocuments(source: Source, environment: Environment): SettingsDocument[] {
   const fileProfile = /(?:^|[/\\])(?:application|bootstrap)-([^/\\]+)\.\w+$/.exec(source.name)?.[1];
-  return (isProperties(source) ? readProperties : readYaml)(source.name, source.text).map((entries) => {
+  // Settings pasted from a web page have no-break spaces.
+  const text = source.text.replaceAll('\u00a0', ' ');
+  return (isProperties(source) ? readProperties : readYaml)(source.name, text).map((entries) => {
     const spring = Settings.of([entries], environment, new Notes()).at('spring');
     const needs = [...(spring.at('profiles').list() ?? []), ...(spring.at('config.activate.on-profile').list() ?? [])];
     return { entries, needs, fileProfile };

@@ -57,6 +57,7 @@ describe('formats', () => {
     ['ingress-nginx', `[pod/a/b] 2025-03-01T12:00:01.123456789Z ${INGRESS}`, timed],
     ['envoy', ENVOY, { ...timed, host: 'shop.example' }],
     ['envoy', ISTIO, timed],
+    ['sluice', `  ${SLUICE},`, timed],
     ['sluice', SLUICE, { ...timed, host: 'shop.example' }],
   ])('%s (%#)', (name, text, fields) => {
     expect(parseLogLine(text)).toMatchObject({ format: { name }, timeMs: START, peer: '192.0.2.1', method: 'GET', target: '/a?b=1', status: 401, ...fields });

@@ -89,6 +89,9 @@ spec:
     ['anchors', { 'a.yml': `base: &base {limit: 9, refresh-interval: 120}\n${limiter('policy-list.a: [{limit: 3, <<: *base, type: [origin, http_method=get]}]')}` }],
     ['placeholders', { 'a.yml': `n: 3\nother: \${unset}\n${CLEAN.replace('3', '${n:9}').replace('http://a.example', '${A:${B:http://a.example}}')}` }],
     ['split files, whose lists are replaced whole', { 'a.yml': limiter('policy-list.a: [{limit: 1, quota: 5}, {limit: 2}]'), 'b.properties': properties }],
+    ['a setting that names itself', { 'a.yml': CLEAN.replace('true', '${zuul.ratelimit.enabled:true}') }],
+    ['no-break spaces', { 'a.yml': CLEAN.replaceAll(' ', '\u00a0') }],
+    ['quoted properties', { 'a.properties': properties.replace('=3 ', '="3"') }],
     ['empty documents', { 'a.yml': `---\n---\n${CLEAN}---\n# end\n` }],
   ])('%s', (_, files) => expect(imported(files).yaml).toBe(imported(CLEAN).yaml));
 
@@ -128,10 +131,11 @@ spec:
     [limiter('repository: MONGO'), '"MONGO" is not one of REDIS'],
     ['zuul:\n\troutes: x', 'app.yml:2: is not valid YAML'],
     ['zuul:\n  ignored-services: *\n', "write a lone * in quotes"],
-    ['zuul.prefix: ${zuul.prefix}', 'refer to each other'],
+    ['zuul.prefix: ${a}\na: ${b}\nb: ${a}', 'refer to each other'],
     ['zuul.prefix=/api', 'must be named *.properties'],
     ['server.port: 80', 'no setting starts with "zuul"'],
     ['a: &a [*a]', 'nested deeper'],
+    [`a: ${'['.repeat(20_000)}`, 'app.yml:1: '],
     [bomb, 'aliases expand too far'],
   ])('bad input %# is refused with its cause', (text, message) => expect(() => imported(text)).toThrow(message));
 });

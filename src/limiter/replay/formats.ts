@@ -110,15 +110,16 @@ function parseEnvoy(line: string): LogEntry | undefined {
   };
 }
 
-function parseSluice(line: string): LogEntry | undefined {
+function parseSluice(line: string): LogEntry | string {
   let record: Record<string, unknown>;
   try {
-    record = JSON.parse(/[\x80-\xff]/.test(line) ? Buffer.from(line, 'latin1').toString() : line) as Record<string, unknown>;
+    const json = line.endsWith(',') ? line.slice(0, -1) : line;
+    record = JSON.parse(/[\x80-\xff]/.test(json) ? Buffer.from(json, 'latin1').toString() : json) as Record<string, unknown>;
   } catch {
-    return undefined;
+    return 'not one whole JSON object';
   }
   const { time, method, path, host, clientIP, user } = record;
-  if (typeof time !== 'string' || typeof method !== 'string' || typeof path !== 'string') return undefined;
+  if (typeof time !== 'string' || typeof method !== 'string' || typeof path !== 'string') return 'JSON without the time, method and path of a request';
   const number = (value: unknown): number | undefined => (typeof value === 'number' || typeof value === 'string' ? milliseconds(String(value)) : undefined);
   return {
     timeMs: parseLogTime(time),
@@ -135,7 +136,7 @@ function parseSluice(line: string): LogEntry | undefined {
   };
 }
 
-function parseBare(line: string): LogEntry | undefined {
+function parseBare(line: string): LogEntry | string | undefined {
   if (line[0] === '{') return parseSluice(line);
   return line[0] === '[' ? parseEnvoy(line) : parseNcsa(line);
 }
@@ -147,6 +148,6 @@ export function parseLogLine(line: string): LogEntry | string {
     const bare = line.replace(CONTAINER_PREFIX, '');
     if (bare !== line) entry = parseBare(bare);
   }
-  if (!entry) return 'not an HTTP request in a known format';
+  if (typeof entry !== 'object') return entry ?? 'not an HTTP request in a known format';
   return entry.timeMs >= 0 ? entry : 'its time is not a date';
 }

@@ -4,7 +4,7 @@ import { ClientIPResolver } from '../../table/client-ip.js';
 import { parseTarget } from '../../table/path.js';
 import { RequestFacts } from '../../table/request.js';
 import { AMBIGUOUS, Router } from '../../table/router.js';
-import { RuleSelector, type RuleMatch } from '../../table/rules.js';
+import { RuleSelector } from '../../table/rules.js';
 import type { Table } from '../../table/table.js';
 import { Metrics } from '../../telemetry/metrics.js';
 import { ClaimMaker, type Claim } from '../claims.js';
@@ -49,7 +49,7 @@ export class Simulation {
     this.claimMaker = new ClaimMaker(new ValueEncoder(hashKey), LEASE);
     for (const policy of table.policies) {
       const routing = routingNeeds(policy, table.routes);
-      for (const rule of policy.rules) this.tallies.set(rule, new RuleTally(this.rules.of({ policy, rule } as RuleMatch), ruleNeeds(rule, routing)));
+      for (const rule of policy.rules) this.tallies.set(rule, new RuleTally(this.rules.of({ policy, rule }), ruleNeeds(rule, routing)));
     }
   }
 

@@ -13,14 +13,25 @@ function parse(text: string): number {
   return time === undefined ? NaN : Date.parse(`${date}T${time.replace(',', '.')}${zone}`);
 }
 
+const REMEMBERED_SECONDS = 256;
+const recent = new Map<string, number>();
 let lastText = '';
 let lastMs = NaN;
 
+/** Parsing a date costs more than the rest of a line, and neighbouring lines share a few seconds. */
+function parseSecond(text: string): number {
+  if (text === lastText) return lastMs;
+  let ms = recent.get(text);
+  if (ms === undefined) {
+    if (recent.size >= REMEMBERED_SECONDS) recent.clear();
+    recent.set(text, (ms = parse(text)));
+  }
+  lastText = text;
+  return (lastMs = ms);
+}
+
 /** Unix milliseconds of `10/Oct/2025:13:55:36 +0200` or an ISO time, which is UTC unless it says otherwise; else NaN. */
 export function parseLogTime(text: string): number {
-  // Neighbouring lines mostly share their second, so only the milliseconds are read anew.
-  const hasMillis = text.length === 24 && text.endsWith('Z') && text[19] === '.';
-  const second = hasMillis ? text.slice(0, 19) : text;
-  if (second !== lastText) [lastText, lastMs] = [second, parse(second)];
-  return hasMillis ? lastMs + Number(text.slice(20, 23)) : lastMs;
+  const hasMillis = text.length === 24 && text[23] === 'Z' && text[19] === '.';
+  return hasMillis ? parseSecond(text.slice(0, 19)) + Number(text.slice(20, 23)) : parseSecond(text);
 }
