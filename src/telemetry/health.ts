@@ -1,4 +1,5 @@
 import { createServer, type IncomingMessage, type Server, type ServerResponse } from 'node:http';
+import { pipeline } from 'node:stream/promises';
 import { errorMessage } from './logger.js';
 import type { Metrics } from './metrics.js';
 
@@ -14,7 +15,7 @@ export interface HealthOptions {
 export function createHealthServer({ metrics, notReady, extra }: HealthOptions): Server {
   async function serve(request: IncomingMessage, response: ServerResponse): Promise<void> {
     const path = (request.url ?? '').split('?', 1)[0] ?? '';
-    if (path === '/metrics') return answer(response, 200, await metrics.render(), metrics.contentType);
+    if (path === '/metrics') return pipeline(metrics.scrape(), response.setHeader('Content-Type', metrics.contentType));
     if (path === '/healthz') return answer(response, 200, 'ok\n');
     if (path === '/readyz') {
       const reason = notReady();
@@ -31,6 +32,6 @@ export function createHealthServer({ metrics, notReady, extra }: HealthOptions):
   });
 }
 
-function answer(response: ServerResponse, status: number, body: string, contentType = 'text/plain; charset=utf-8'): void {
-  response.writeHead(status, { 'Content-Type': contentType }).end(body);
+function answer(response: ServerResponse, status: number, body: string): void {
+  response.writeHead(status, { 'Content-Type': 'text/plain; charset=utf-8' }).end(body);
 }

@@ -1,4 +1,4 @@
-import { collectDefaultMetrics, Registry, type Metric } from 'prom-client';
+import type { Registry } from 'prom-client';
 
 /** One time series of a counter or gauge. Keep it and write to `value`: that costs far less than a labelled call. */
 export interface Series {
@@ -21,50 +21,69 @@ export class HistogramSeries {
   }
 }
 
-type LabelValues = Record<string, string>;
+type LabelValues = Readonly<Record<string, string>>;
 
-interface Sample {
-  readonly metricName?: string;
-  readonly labels: LabelValues;
-  readonly value: number;
-}
+/** Writes the lines of one series. `labels` is their text, without the braces. */
+type Format<S> = (series: S, labels: string) => string;
+
+const CHUNK_LENGTH = 16_384;
+const SEPARATOR = '\0';
+
+const escape = (text: string): string => text.replace(/[\\"\n]/g, (character) => (character === '\n' ? '\\n' : `\\${character}`));
+const braced = (labels: string): string => (labels ? `{${labels}}` : '');
 
 /** All series of one metric. */
 export class Family<S> {
-  private readonly members = new Map<string, { labels: LabelValues; series: S }>();
+  private readonly members = new Map<string, S>();
 
   constructor(
+    private readonly heading: string,
     private readonly labelNames: readonly string[],
     private readonly create: () => S,
-  ) {}
+    private readonly format: Format<S>,
+  ) {
+    if (labelNames.length === 0) this.series();
+  }
 
   /** Finds the series with these label values, or starts it at zero. Not for use on each request. */
   series(...values: string[]): S {
-    const key = values.join('\0');
-    let member = this.members.get(key);
-    if (!member) {
-      const labels = Object.fromEntries(this.labelNames.map((name, index) => [name, values[index] ?? '']));
-      member = { labels, series: this.create() };
-      this.members.set(key, member);
-    }
-    return member.series;
+    const key = values.join(SEPARATOR);
+    let series = this.members.get(key);
+    if (!series) this.members.set(key, (series = this.create()));
+    return series;
   }
 
   /** Forgets the series of things that no longer exist. */
-  retain(keep: (labels: Readonly<LabelValues>) => boolean): void {
-    for (const [key, { labels }] of this.members) if (!keep(labels)) this.members.delete(key);
+  retain(keep: (labels: LabelValues) => boolean): void {
+    for (const key of this.members.keys()) if (!keep(Object.fromEntries(this.labelsOf(key)))) this.members.delete(key);
   }
 
-  samples(read: (series: S, labels: LabelValues) => Sample[]): Sample[] {
-    return [...this.members.values()].flatMap(({ series, labels }) => read(series, labels));
+  *text(): Generator<string> {
+    let chunk = this.heading;
+    for (const [key, series] of this.members) {
+      chunk += this.format(series, this.labelsOf(key).map(([name, value]) => `${name}="${escape(value)}"`).join(','));
+      if (chunk.length < CHUNK_LENGTH) continue;
+      yield chunk;
+      chunk = '';
+    }
+    yield chunk;
+  }
+
+  private labelsOf(key: string): [name: string, value: string][] {
+    const values = key.split(SEPARATOR);
+    return this.labelNames.map((name, index) => [name, values[index] ?? '']);
   }
 }
 
+/**
+ * prom-client supplies the process's metrics. Sluice's own are plain numbers, written out in pieces: its registry
+ * builds a whole scrape in memory, which for 5,000 Routes takes more than the rest of the proxy.
+ */
 export class Metrics {
-  private readonly registry = new Registry();
-  private readonly families = new Map<string, unknown>();
+  readonly contentType: string = 'text/plain; version=0.0.4; charset=utf-8';
+  private readonly families = new Map<string, Pick<Family<unknown>, 'text'>>();
   private readonly refreshers: (() => void)[] = [];
-  readonly contentType: string = this.registry.contentType;
+  private process: (() => Promise<Registry>) | undefined;
 
   counter(name: string, help: string, labelNames: readonly string[] = []): Family<Series> {
     return this.plain(name, help, 'counter', labelNames);
@@ -75,15 +94,13 @@ export class Metrics {
   }
 
   histogram(name: string, help: string, bounds: readonly number[], labelNames: readonly string[] = []): Family<HistogramSeries> {
-    return this.family({ name, help, type: 'histogram' }, labelNames, () => new HistogramSeries(bounds), (series, labels) => {
+    const format: Format<HistogramSeries> = ({ counts, sum }, labels) => {
+      const start = `${name}_bucket{${labels}${labels && ','}le="`;
       let total = 0;
-      const buckets = series.counts.map((count, index) => ({
-        metricName: `${name}_bucket`,
-        labels: { ...labels, le: String(bounds[index] ?? '+Inf') },
-        value: (total += count),
-      }));
-      return [...buckets, { metricName: `${name}_sum`, labels, value: series.sum }, { metricName: `${name}_count`, labels, value: total }];
-    });
+      const buckets = counts.map((count, index) => `${start}${bounds[index] ?? '+Inf'}"} ${(total += count)}\n`);
+      return `${buckets.join('')}${name}_sum${braced(labels)} ${sum}\n${name}_count${braced(labels)} ${total}\n`;
+    };
+    return this.family(name, help, 'histogram', labelNames, () => new HistogramSeries(bounds), format);
   }
 
   /** For gauges that are cheaper to read at a scrape than to keep current. */
@@ -91,38 +108,26 @@ export class Metrics {
     this.refreshers.push(refresh);
   }
 
-  /** Adds the usual `process_*` and `nodejs_*` metrics. */
+  /** Adds the usual `process_*` and `nodejs_*` metrics. They load with the first scrape, so as not to delay the start. */
   includeProcess(): void {
-    collectDefaultMetrics({ register: this.registry, eventLoopMonitoringPrecision: 100 });
-    // Gauges named like counters, which promtool refuses.
-    for (const kind of ['handles', 'requests', 'resources']) this.registry.removeSingleMetric(`nodejs_active_${kind}_total`);
+    let registry: Promise<Registry> | undefined;
+    this.process = () => (registry ??= import('./process-metrics.js').then(({ processMetrics }) => processMetrics()));
   }
 
-  /** The Prometheus text format. */
-  render(): Promise<string> {
+  /** The Prometheus text format, in pieces. */
+  async *scrape(): AsyncGenerator<string> {
     for (const refresh of this.refreshers) refresh();
-    return this.registry.metrics();
+    for (const family of this.families.values()) yield* family.text();
+    if (this.process) yield await (await this.process()).metrics();
   }
 
   private plain(name: string, help: string, type: string, labelNames: readonly string[]): Family<Series> {
-    return this.family<Series>({ name, help, type }, labelNames, () => ({ value: 0 }), ({ value }, labels) => [{ labels, value }]);
+    return this.family(name, help, type, labelNames, () => ({ value: 0 }), ({ value }, labels) => `${name}${braced(labels)} ${value}\n`);
   }
 
   /** Asking again for a name gives the same family, so a part that is replaced carries on its counts. */
-  private family<S>(
-    about: { name: string; help: string; type: string },
-    labelNames: readonly string[],
-    create: () => S,
-    read: (series: S, labels: LabelValues) => Sample[],
-  ): Family<S> {
-    const known = this.families.get(about.name);
-    if (known) return known as Family<S>;
-    const family = new Family(labelNames, create);
-    if (labelNames.length === 0) family.series();
-    this.families.set(about.name, family);
-    // The registry reads only `name` and `get`; its own classes cannot be loaded with finished buckets.
-    const metric = { name: about.name, get: () => ({ ...about, values: family.samples(read) }) };
-    this.registry.registerMetric(metric as unknown as Metric);
-    return family;
+  private family<S>(name: string, help: string, type: string, labelNames: readonly string[], create: () => S, format: Format<S>): Family<S> {
+    if (!this.families.has(name)) this.families.set(name, new Family(`# HELP ${name} ${help}\n# TYPE ${name} ${type}\n`, labelNames, create, format));
+    return this.families.get(name) as Family<S>;
   }
 }

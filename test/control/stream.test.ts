@@ -1,3 +1,4 @@
+import { text } from 'node:stream/consumers';
 import { once } from 'node:events';
 import { createServer } from 'node:https';
 import { createServer as createTcpServer } from 'node:net';
@@ -41,7 +42,7 @@ function proxy(url: string, { token = 'pod-a', ...options }: Partial<ControlClie
   const logger = { ...silentLogger, warn: (fields: LogFields) => void warnings.push(fields.reason) };
   const client = new ControlClient({ url, identityFolder: identity.path, logger, metrics, ...options, apply });
   cleanUps.push(identity.remove, () => client.close());
-  return { client, identity, applied, warnings, last: () => applied.at(-1)!, metric: async (name: string, labels = {}) => metricValue(await metrics.render(), name, labels) };
+  return { client, identity, applied, warnings, last: () => applied.at(-1)!, metric: async (name: string, labels = {}) => metricValue(await text(metrics.scrape()), name, labels) };
 }
 
 /** The proxy's end with nothing behind it, for saying what the real one never would. */

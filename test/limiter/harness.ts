@@ -1,3 +1,4 @@
+import { text } from 'node:stream/consumers';
 import { policySpec, type PolicySpecInput } from '../../src/api/policy.js';
 import type { Decision, Exceeded, Settlement } from '../../src/limiter/decision.js';
 import { createLimiter } from '../../src/limiter/limiter.js';
@@ -119,7 +120,7 @@ export function startLimiter(policies: PolicySpecInput | TablePolicy[], store?: 
   }
 
   const metric = async (name: string, labels?: Record<string, string>) =>
-    metricValue(await metrics.render(), name, labels);
+    metricValue(await text(metrics.scrape()), name, labels);
   const decisions = (labels: Record<string, string>) => metric('sluice_ratelimit_decisions_total', labels);
   return { limiter, store: used, clock, exceeded, apply, send, admitted, metric, decisions };
 }

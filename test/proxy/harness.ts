@@ -1,3 +1,4 @@
+import { text } from 'node:stream/consumers';
 import { once } from 'node:events';
 import { request, type IncomingHttpHeaders, type IncomingMessage, type RequestOptions } from 'node:http';
 import { connect } from 'node:net';
@@ -143,7 +144,7 @@ export async function startProxy({ route, application, tls, plugins = {}, timeou
       }
       return names;
     },
-    metric: async (name: string, labels?: Record<string, string>) => metricValue(await metrics.render(), name, labels),
+    metric: async (name: string, labels?: Record<string, string>) => metricValue(await text(metrics.scrape()), name, labels),
     idle: () =>
       eventually(() => {
         if (proxy.inFlight > 0) throw new Error(`${proxy.inFlight} requests are still in flight`);
