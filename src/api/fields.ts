@@ -38,8 +38,10 @@ export function exactlyOne<T extends object>(value: T, fields: readonly (keyof T
 
 export function duration(min: string, max: string): z.ZodString {
   const [minMs, maxMs] = [durationMs(min), durationMs(max)];
+  const needsUnit = ({ input }: { input?: unknown }): string | undefined =>
+    typeof input === 'number' ? `needs a unit, as in ${input}s or ${input}ms` : undefined;
   return z
-    .string()
+    .string({ error: needsUnit })
     .max(64)
     .superRefine((text, context) => {
       const ms = text.length > 64 ? undefined : parseDuration(text);

@@ -12,8 +12,8 @@ const shortText = z.string().min(1).max(MAX_PATTERN);
 const authority = z.string().max(260).regex(/^([A-Za-z0-9_.-]+|\[[0-9A-Fa-f:.]+\])(:[0-9]{1,5})?$/, 'must be a host, with or without a port');
 
 const pathFields = {
-  stripPrefix: urlPath.optional().describe('Whole segments to remove from the start of the path.'),
-  addPrefix: urlPath.optional().describe('Put before the path, after `stripPrefix`.'),
+  stripPrefix: urlPath.regex(/^[^*{}]*$/, 'must be a plain path, with no * or {name}').optional().describe('Whole segments to remove from the start of the path.'),
+  addPrefix: urlPath.regex(/^[^{}]*$/, 'cannot use a {name}; path can').optional().describe('Put before the path, after `stripPrefix`.'),
   path: urlPath.optional().describe("Replaces the whole path. It may use a `{name}` that the Route's match captured."),
 };
 
@@ -174,5 +174,6 @@ export const filterSchema = filterFields
 
 /** Whether the filter can give a request an identity. A plug-in might. */
 export function authenticates(filter: Filter): boolean {
-  return present(filter, ['jwt', 'apiKey', 'session', 'externalAuth', 'plugin']).length > 0;
+  if (filter.externalAuth) return present(filter.externalAuth, ['userHeader', 'rolesHeader']).length > 0;
+  return present(filter, ['jwt', 'apiKey', 'session', 'plugin']).length > 0;
 }

@@ -73,6 +73,8 @@ function describe(issue: z.core.$ZodRawIssue): string | undefined {
 
 export type Checked<T> = { readonly value: T; readonly issues?: undefined } | { readonly issues: readonly Issue[] };
 
+const MOST_ISSUES = 100;
+
 /** Parses `input`, or says what is wrong with each field. */
 export function check<T>(schema: z.ZodType<T>, input: unknown): Checked<T> {
   const result = schema.safeParse(input, { error: describe });
@@ -84,5 +86,7 @@ export function check<T>(schema: z.ZodType<T>, input: unknown): Checked<T> {
   });
   // A misspelt field is usually the cause of the rest.
   const isUnknown = (issue: Issue): number => Number(issue.message.startsWith('unknown field'));
-  return { issues: issues.sort((a, b) => isUnknown(b) - isUnknown(a)) };
+  const others = issues.sort((a, b) => isUnknown(b) - isUnknown(a)).splice(MOST_ISSUES);
+  if (others.length > 0) issues.push({ path: [], message: `and ${others.length.toLocaleString('en-US')} more, not shown` });
+  return { issues };
 }

@@ -10,7 +10,25 @@ export function compileRegex(source: string, ignoreCase = false): RE2JS {
   return engine.compile(source, engine.DOTALL | (ignoreCase ? engine.CASE_INSENSITIVE : 0));
 }
 
+const REGEX_TOKEN = /\\Q.*?(?:\\E|$)|\\[pPx]\{\w*\}|\\.|\[\^?\]?(?:\[:\^?\w+:\]|\\.|[^\]\\])*\]?|\{(?:\d+,)?(\d+),?\}|./gs;
+const MAX_UNROLLED = 10_000;
+
+/** RE2 writes `x{1000}` out, so a short expression can take seconds and megabytes to compile. */
+function unrolledLength(source: string): number {
+  const groupStarts: number[] = [];
+  let total = 0;
+  let last = 0;
+  for (const [token, count] of source.matchAll(REGEX_TOKEN)) {
+    if (token === '(') groupStarts.push(total);
+    else if (token === ')') last = total - (groupStarts.pop() ?? 0);
+    else if (count !== undefined) total += last * Math.max(0, Number(count) - 1);
+    else total += last = token.startsWith('\\Q') ? token.length : 1;
+  }
+  return total;
+}
+
 export function regexProblem(source: string): string | undefined {
+  if (unrolledLength(source) > MAX_UNROLLED) return 'is longer than 10,000 characters once its {n} repeats are written out';
   try {
     compileRegex(source);
     return undefined;

@@ -41,7 +41,7 @@ function identityWarnings(policy: RateLimitPolicy, resources: Resources, install
   const index = policy.spec.rules.findIndex(ruleUsesIdentity);
   if (index < 0) return [];
   if (resources.routes.some((route) => route.spec.filters?.some(authenticates) && mayCover(policy, route, installation))) return [];
-  const message = 'uses the identity, but no Route that this policy covers has an authentication filter, so every user is anonymous';
+  const message = 'uses the identity, but no Route that this policy covers has an authentication filter that finds one, so every user is anonymous';
   return [warning('NoIdentity', ['spec', 'rules', index], message)];
 }
 

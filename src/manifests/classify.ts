@@ -21,8 +21,8 @@ export function classify(value: unknown, path: FieldPath = []): Finding[] {
     const missing = ['apiVersion', 'kind'].filter((field) => typeof value[field] !== 'string');
     return [{ path, errors: missing.map((field) => ({ path: [field], message: 'is required' })) }];
   }
-  if (kind.endsWith('List') && Array.isArray(items) && path.length === 0) {
-    return items.flatMap((item, index) => classify(item, ['items', index]));
+  if (kind.endsWith('List') && Array.isArray(items)) {
+    return items.flatMap((item, index) => classify(item, [...path, 'items', index]));
   }
   const isSecret = apiVersion === 'v1' && kind === 'Secret';
   if (isSecret || apiVersion.split('/')[0] === GROUP) {

@@ -1,6 +1,7 @@
-import { isAlias, isCollection, isMap, isNode, isPair, isScalar, isSeq, parseAllDocuments, type Document, type ScalarTag } from 'yaml';
+import { Composer, isAlias, isCollection, isMap, isNode, isPair, isScalar, isSeq, Lexer, LineCounter, Parser } from 'yaml';
+import type { CST, Document, ScalarTag, YAMLMap } from 'yaml';
 import type { FieldPath } from '../api/issues.js';
-import { MAX_RESOURCE_BYTES } from '../api/parse.js';
+import { MAX_NESTING, MAX_RESOURCE_BYTES } from '../api/parse.js';
 
 /** The text of one YAML document, and the line of its file on which it starts. */
 export interface Chunk {
@@ -24,7 +25,8 @@ export function* splitDocuments(text: string): Generator<Chunk> {
   for (const { index } of text.matchAll(/(?<=\n)---(?=\s|$)/g)) {
     const chunk = text.slice(start, index);
     // A directive belongs to the document after it.
-    if (/^%\w.*\n(\s*#.*\n|\s*\n)*$/.test(chunk.slice(chunk.lastIndexOf('\n%') + 1))) continue;
+    const tail = chunk.slice(chunk.lastIndexOf('\n%') + 1);
+    if (/^%\w/.test(tail) && !/\n[ \t]*[^\s#]/.test(tail)) continue;
     yield { text: chunk, line };
     line += countLines(chunk);
     start = index;
@@ -46,63 +48,106 @@ const KUBECTL_TAGS: ScalarTag[] = [
   { tag: 'tag:yaml.org,2002:int', default: true, test: /^0[0-7]+$/, resolve: (text) => parseInt(text, 8) },
 ];
 
-function parse(text: string): Document.Parsed[] {
-  return parseAllDocuments(text, {
+/** Other kinds, such as a CRD, nest deeper than Sluice's may. Far past that, the parser would run out of stack. */
+const MAX_DEPTH = 8 * MAX_NESTING;
+/** Parsing takes some hundred bytes for each. Only a List can have this many, and still be valid. */
+const MAX_LEXEMES = 4_000_000;
+
+function* tokensOf(text: string, lines?: LineCounter): Generator<CST.Token> {
+  const parser = new Parser(lines?.addNewLine);
+  lines?.addNewLine(0);
+  for (const lexeme of new Lexer().lex(text)) {
+    yield* parser.next(lexeme);
+    if (parser.stack.length > MAX_DEPTH) throw new YamlError(`the document is nested too deeply; the limit is ${MAX_NESTING} levels`, parser.offset);
+  }
+  yield* parser.end();
+}
+
+function parse(text: string, lines?: LineCounter): Document.Parsed[] {
+  const composer = new Composer({
     schema: 'core',
     merge: true,
-    prettyErrors: false,
     logLevel: 'silent',
+    // The library's own check takes quadratic time.
+    uniqueKeys: false,
     customTags: (tags) => [...KUBECTL_TAGS, ...tags],
   });
+  return [...composer.compose(tokensOf(text, lines))];
+}
+
+/** Parsing costs a hundred times the text in memory, so what must be too large is refused unread. */
+function checkSize(text: string): void {
+  if (text.length <= 4 * MAX_RESOURCE_BYTES) return;
+  if (!/\bkind"?:\s*["']?\w*List\b/.test(text)) {
+    const content = text.replace(/^[ \t]*(#.*)?\n|^[ \t]+/gm, '');
+    if (content.length > 4 * MAX_RESOURCE_BYTES) throw new YamlError('the resource is larger than the limit of 1 MiB', 0);
+  }
+  const lexemes = new Lexer().lex(text);
+  for (let count = 0; !lexemes.next().done; count++) {
+    if (count > MAX_LEXEMES) throw new YamlError('too large to read as one document: put --- between the resources, in place of a List', 0);
+  }
 }
 
 /** The values of a chunk: one, unless `...` ends a document inside it. Throws YamlError. */
 export function readValues(text: string): unknown[] {
-  // Parsing costs a hundred times the text in memory, so what must be too large is refused unread.
-  if (text.length > 4 * MAX_RESOURCE_BYTES && !/\bkind"?:\s*["']?\w*List\b/.test(text)) {
-    const content = text.replace(/^[ \t]*(#.*)?\n|^[ \t]+/gm, '');
-    if (content.length > 4 * MAX_RESOURCE_BYTES) throw new YamlError('the resource is larger than the limit of 1 MiB', 0);
-  }
+  checkSize(text);
   return parse(text).map((document) => {
     const [error] = document.errors;
-    if (error?.code === 'RESOURCE_EXHAUSTION') throw new YamlError('the document is nested too deeply', error.pos[0]);
-    if (error?.code === 'DUPLICATE_KEY') throw new YamlError(`${/^[^:\n]*/.exec(text.slice(error.pos[0]))?.[0]}: duplicate field`, error.pos[0]);
     if (error) throw new YamlError(`not valid YAML: ${error.message}`, error.pos[0]);
-    if (text.includes('*')) checkAliases(document);
+    checkNodes(document);
     try {
-      return document.toJS({ maxAliasCount: -1 }) as unknown;
+      return document.toJS() as unknown;
     } catch (cause) {
       throw new YamlError(`not valid YAML: ${(cause as Error).message}`, 0);
     }
   });
 }
 
-/** Measures what aliases expand to without expanding them. */
-function checkAliases(document: Document.Parsed): void {
-  const sizes = new Map<string, number>();
-  let expanded = 0;
-  function measure(node: unknown): number {
-    if (isPair(node)) return measure(node.key) + measure(node.value);
-    if (isAlias(node)) {
-      const size = sizes.get(node.source);
-      const offset = node.range?.[0] ?? 0;
-      if (size === undefined) throw new YamlError(`not valid YAML: no anchor &${node.source} comes before *${node.source}`, offset);
-      if ((expanded += size) > MAX_RESOURCE_BYTES) throw new YamlError('YAML aliases expand past the limit of 1 MiB', offset);
-      return size;
-    }
-    if (!isCollection(node) && !isScalar(node)) return 0;
-    // An alias inside its own anchor never stops expanding.
-    if (node.anchor) sizes.set(node.anchor, Infinity);
-    const size = isScalar(node) ? String(node.value).length + 1 : node.items.reduce<number>((sum, item) => sum + measure(item), 2);
-    if (node.anchor) sizes.set(node.anchor, size);
-    return size;
+function checkKeys({ items }: YAMLMap): void {
+  const seen = new Set<unknown>();
+  for (const { key } of items) {
+    if (!isScalar(key)) continue;
+    if (seen.has(key.value)) throw new YamlError(`${String(key.value)}: duplicate field`, key.range?.[0] ?? 0);
+    seen.add(key.value);
   }
-  measure(document.contents);
 }
 
-/** Finds where fields are in a chunk: at the field itself or, if it is missing, at the nearest that holds it. */
-export function offsetFinder(text: string): (documentIndex: number, path: FieldPath) => number {
-  const documents = parse(text);
+/**
+ * Refuses repeated keys, and puts each anchor's node in place of its aliases, which the library would search for
+ * one by one. What they expand to is measured without expanding them.
+ */
+function checkNodes(document: Document.Parsed): void {
+  const anchors = new Map<string, { node: unknown; size: number }>();
+  let size = 0;
+  let expanded = 0;
+  function visit(node: unknown): unknown {
+    if (isPair(node)) return Object.assign(node, { key: visit(node.key), value: visit(node.value) });
+    if (isAlias(node)) {
+      const anchor = anchors.get(node.source);
+      const offset = node.range?.[0] ?? 0;
+      if (!anchor) throw new YamlError(`not valid YAML: no anchor &${node.source} comes before *${node.source}`, offset);
+      if ((expanded += anchor.size) > MAX_RESOURCE_BYTES) throw new YamlError('YAML aliases expand past the limit of 1 MiB', offset);
+      size += anchor.size;
+      return anchor.node;
+    }
+    if (!isCollection(node) && !isScalar(node)) return node;
+    // An alias inside its own anchor never stops expanding.
+    const anchor = { node, size: Infinity };
+    if (node.anchor) anchors.set(node.anchor, anchor);
+    const before = size;
+    size += isScalar(node) ? String(node.value).length + 1 : 2;
+    if (isMap(node)) checkKeys(node);
+    if (isCollection(node)) node.items = node.items.map(visit);
+    anchor.size = size - before;
+    return node;
+  }
+  visit(document.contents);
+}
+
+/** Finds the line (the first is 0) of a field of a chunk or, if it is missing, of the nearest that holds it. */
+export function lineFinder(text: string): (documentIndex: number, path: FieldPath) => number {
+  const lines = new LineCounter();
+  const documents = parse(text, lines);
   return (documentIndex, path) => {
     let node: unknown = documents[documentIndex]?.contents;
     let offset = (isNode(node) && node.range?.[0]) || 0;
@@ -113,6 +158,6 @@ export function offsetFinder(text: string): (documentIndex: number, path: FieldP
       offset = marker.range?.[0] ?? offset;
       node = pair ? pair.value : marker;
     }
-    return offset;
+    return lines.linePos(offset).line - 1;
   };
 }

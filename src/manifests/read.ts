@@ -4,7 +4,7 @@ import { setImmediate as nextTurn } from 'node:timers/promises';
 import { formatIssue, formatPath, type FieldPath, type Issue } from '../api/issues.js';
 import { resourceId, type Resources } from '../api/resources.js';
 import { classify, type Finding, type Manifest } from './classify.js';
-import { countLines, offsetFinder, readValues, splitDocuments, YamlError, type Chunk } from './documents.js';
+import { countLines, lineFinder, readValues, splitDocuments, YamlError, type Chunk } from './documents.js';
 import { describeFileError, findFiles, type FoundFile } from './files.js';
 import { decodeText } from './text.js';
 
@@ -38,7 +38,8 @@ export class Manifests {
   readonly problems: Problem[] = [];
   private readonly places = new Map<Manifest, Place>();
   private readonly byName = new Map<string, Place>();
-  private finder: { chunk: Chunk; find: ReturnType<typeof offsetFinder> } | undefined;
+  /** The latest two, since a duplicate name asks about two chunks in turn. */
+  private finders: { chunk: Chunk; find: ReturnType<typeof lineFinder> }[] = [];
 
   get hasErrors(): boolean {
     return this.problems.some(({ severity }) => severity === 'error');
@@ -82,8 +83,9 @@ export class Manifests {
   }
 
   private lineOf({ chunk, documentIndex, path }: Place, field: FieldPath): number {
-    if (this.finder?.chunk !== chunk) this.finder = { chunk, find: offsetFinder(chunk.text) };
-    return lineAt(chunk, this.finder.find(documentIndex, [...path, ...field]));
+    const finder = this.finders.find((each) => each.chunk === chunk) ?? { chunk, find: lineFinder(chunk.text) };
+    this.finders = [finder, ...this.finders.filter((each) => each !== finder)].slice(0, 2);
+    return chunk.line + finder.find(documentIndex, [...path, ...field]);
   }
 }
 

@@ -58,6 +58,11 @@ test.each([
   [withMatch({ pathRegex: '(?=a)' }), 'pathRegex: is not a valid RE2 expression'],
   [withMatch({ clientIPs: ['10.0.0.0/33'] }), 'is not an IP address or CIDR'],
   [withMatch({ hosts: ['a.test:80'] }), 'with no port'],
+  [withMatch({ pathRegex: '[a-z]{1000}'.repeat(11) }), 'once its {n} repeats are written out'],
+  [withMatch({ pathRegex: `(${'a[)]'.repeat(6)}){1,1000}` }), 'once its {n} repeats are written out'],
+  [withLimit({ requests: 1, window: 60 }), 'window: needs a unit, as in 60s'],
+  [withFilter({ rewrite: { stripPrefix: '/api/**' } }), 'stripPrefix: must be a plain path'],
+  [withFilter({ redirect: { addPrefix: '/{id}' } }), 'addPrefix: cannot use a {name}'],
   [withFilter({}), 'needs one of rewrite'],
   [withFilter({ rewrite: { path: '/{id}' } }), 'must capture {id}'],
   [withFilter({ respond: { headers: { a: 'x\r\ny: z' } } }), 'must not contain line breaks'],
@@ -66,6 +71,15 @@ test.each([
   [route('r', { backends: [{ url: 'http://a:b@c' }] }), 'must not contain a user name or password'],
 ])('refusal %# names its field and cause', (manifest, message) => {
   expect(problems(manifest)[0]).toContain(message);
+});
+
+test('ordinary repeats in an expression are accepted', () => {
+  expect(problems(withMatch({ pathRegex: `/([0-9a-f]{4}-){7}\\x{1000}{2}\\p{L}{1,1000}${'[a-z]{1000}'.repeat(8)}` }))).toEqual([]);
+});
+
+test('the first 100 problems are listed, and the rest counted', () => {
+  const found = problems(withMatch({ methods: many(250, () => 'get') }));
+  expect([found.length, found.at(-1)]).toEqual([101, 'and 150 more, not shown']);
 });
 
 test('empty fields and what the API server adds are ignored', () => {

@@ -7,7 +7,7 @@ import { compile } from '../../src/compile/compile.js';
 import { diagnose } from '../../src/compile/diagnose.js';
 import { Router } from '../../src/table/router.js';
 import { tableSchema } from '../../src/table/table.js';
-import { route, secret } from '../support/sluice.js';
+import { policy, route, secret } from '../support/sluice.js';
 import { requestOf, resourcesOf } from '../support/tables.js';
 
 const golden = new URL('golden/', import.meta.url);
@@ -44,6 +44,25 @@ test('an entry is the same object until something that it was made from changes'
   const second = compile({ ...before, secrets: resourcesOf([secret('s', { a: '2' })]).secrets }, proxy);
   expect(second.routes.map((entry, index) => entry === first.routes[index])).toEqual([true, false]);
   expect(second.routes[1].secrets).toEqual({ s: { a: btoa('2') } });
+});
+
+const needsUser = { require: { anyOf: [{ users: ['ann'] }] } };
+const byUser = policy('p', { rules: [{ name: 'r', per: ['user'], limits: [{ concurrent: 1 }] }] });
+const denying = (...whens) => policy('p', { rules: whens.map((when, index) => ({ name: `r${index}`, action: 'Deny', when })) });
+
+test.each([
+  [[route('r', { filters: [needsUser] })], ['NoIdentity']],
+  [[route('r', { filters: [needsUser, { jwt: { jwksUrl: 'https://id.test' } }] })], []],
+  [[route('r', { filters: [{ respond: {} }, { require: { anyOf: [{ methods: ['GET'] }] } }] })], ['Unused']],
+  [[byUser, route('r', { filters: [{ externalAuth: { url: 'http://auth.test' } }] })], ['NoIdentity']],
+  [[byUser, route('r', { filters: [{ externalAuth: { url: 'http://auth.test', userHeader: 'X-User' } }] })], []],
+  [[route('r', { matches: [{ pathRegex: 'api/.*' }, { pathRegex: 'x?/a' }, { pathRegex: '.*' }] })], ['NeverMatches']],
+  [[denying([{ path: '/a/**' }], [{ path: '/a' }], [{ path: '/a/*/b' }], [{ path: '/ab' }])], ['NeverMatches', 'NeverMatches']],
+  [[denying(...Array.from({ length: 1000 }, (_, n) => [{ path: `/x${n}` }, { pathRegex: `/y${n}/[a-z]+` }]))], []],
+])('warnings %#', (manifests, reasons) => {
+  const resources = resourcesOf(manifests);
+  const found = [...resources.routes, ...resources.policies].flatMap((resource) => diagnose(resource, resources, undefined));
+  expect(found.map(({ reason }) => reason)).toEqual(reasons);
 });
 
 test("a Route that names no host or path gets only its namespace's share of a gateway", () => {

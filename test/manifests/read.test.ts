@@ -41,6 +41,9 @@ test.each([
   ['other kinds', `apiVersion: v1\nkind: Service\n---\n${clean}`],
   ["kubectl's spellings", clean.replace('true', 'yes').replace('1000', '1_000')],
   ['a merge key', clean.replace('window: 1m', '<<: {window: 1m}')],
+  ['a directive among comments', `%YAML 1.2\n${'\n  # note\n'.repeat(60)}---\n${clean}`],
+  ['an alias', clean.replace('{name: orders}', '{name: &name orders}').replace('spec:', 'status: {<<: &map {a: *name}, b: *map}\nspec:')],
+  ['a List in a List', `apiVersion: v1\nkind: List\nitems:\n- apiVersion: v1\n  kind: List\n  items:\n  - ${clean.replaceAll('\n', '\n    ')}`],
   ['a List', `apiVersion: v1\nkind: List\nitems:\n- ${clean.replaceAll('\n', '\n  ')}`],
 ])('%s changes nothing', async (_, content) => {
   const expected = await read(clean);
@@ -65,11 +68,19 @@ test.each([
   ['a: &a [*a]', 'aliases expand past'],
   [bomb((alias) => `[${alias}, ${alias}]`), 'aliases expand past'],
   [bomb((alias) => `{<<: [${alias}, ${alias}]}`), 'aliases expand past'],
-  ['['.repeat(20_000), 'nested too deeply'],
+  ['['.repeat(3_000_000), 'nested too deeply'],
+  [`%YAML 1.2${'\n'.repeat(100)}x\n---\n`, 'm.yaml:101: not valid YAML'],
+  [`${Array.from({ length: 30_000 }, (_, n) => `k${n}: 1\n`).join('')}k7: 2`, 'm.yaml:30001: k7: duplicate field'],
+  [`kind: List\nitems: [${'1,'.repeat(2_200_000)}]`, 'too large to read as one document'],
   [`a: ${'x'.repeat(5 << 20)}`, 'larger than the limit of 1 MiB'],
   [Buffer.from([0x1f, 0x8b, 8, 0, 0]), 'm.yaml: not a text file'],
 ].map(([content, message]) => [message, content]))('reports %s', async (message, content) => {
   expect((await read(content)).problems[0]).toContain(message);
+});
+
+test('an alias stands for the latest anchor of its name', async () => {
+  const { policies } = await read(clean.replace('per-client', '&a first').concat('    - {name: &a second, counter: *a, limits: [{concurrent: 1}]}\n'));
+  expect(policies[0].spec.rules[1].counter).toBe('second');
 });
 
 test('a file may have 64 MiB and no more', async () => {

@@ -3,7 +3,7 @@ diagnostics:
   - 'Route shop/broken ResolvedRefs PortNotFound spec.backends[0].service.port: Service "legacy" has no TCP port 81'
   - 'Route shop/broken ResolvedRefs SecretNotFound spec.filters[0].apiKey.secretRef.name: there is no Secret "private" labelled sluice.dev/use: "true" in namespace "shop"'
   - 'RateLimitPolicy shop/by-route ResolvedRefs TargetNotFound spec.targetRefs[1].name: there is no Route "gone" in namespace "shop"'
-  - "RateLimitPolicy blog/no-login Warning NoIdentity spec.rules[1]: uses the identity, but no Route that this policy covers has an authentication filter, so every user is anonymous"
+  - "RateLimitPolicy blog/no-login Warning NoIdentity spec.rules[1]: uses the identity, but no Route that this policy covers has an authentication filter that finds one, so every user is anonymous"
   - 'RateLimitPolicy blog/no-login Warning NeverMatches spec.rules[1]: rule "hidden" can never match: "api" takes all its requests and stops'
 tables:
   orders:

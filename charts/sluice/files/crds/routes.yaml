@@ -652,12 +652,16 @@ spec:
                             description: Whole segments to remove from the start of the path.
                             type: string
                             maxLength: 4096
-                            pattern: ^\/[^\s?#]*$
+                            allOf:
+                              - pattern: ^\/[^\s?#]*$
+                              - pattern: ^[^*{}]*$
                           addPrefix:
                             description: Put before the path, after `stripPrefix`.
                             type: string
                             maxLength: 4096
-                            pattern: ^\/[^\s?#]*$
+                            allOf:
+                              - pattern: ^\/[^\s?#]*$
+                              - pattern: ^[^{}]*$
                           path:
                             description: Replaces the whole path. It may use a `{name}` that the Route's match captured.
                             type: string
@@ -743,12 +747,16 @@ spec:
                             description: Whole segments to remove from the start of the path.
                             type: string
                             maxLength: 4096
-                            pattern: ^\/[^\s?#]*$
+                            allOf:
+                              - pattern: ^\/[^\s?#]*$
+                              - pattern: ^[^*{}]*$
                           addPrefix:
                             description: Put before the path, after `stripPrefix`.
                             type: string
                             maxLength: 4096
-                            pattern: ^\/[^\s?#]*$
+                            allOf:
+                              - pattern: ^\/[^\s?#]*$
+                              - pattern: ^[^{}]*$
                           path:
                             description: Replaces the whole path. It may use a `{name}` that the Route's match captured.
                             type: string
