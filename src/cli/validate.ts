@@ -1,10 +1,23 @@
-import { formatProblem, ManifestReader } from '../manifests/read.js';
+import { compileRoute } from '../compile/route.js';
+import { builtInFaults } from '../filters/faults.js';
+import type { Shared } from '../filters/filter.js';
+import { formatProblem, ManifestReader, type Manifests } from '../manifests/read.js';
 import { checkManifests } from './config.js';
 import type { OutputFormat } from './options.js';
 import { counted, printJson } from './output.js';
 
+function warnOfFilters(manifests: Manifests): void {
+  const resources = manifests.resources();
+  const shared = new Map<string, Shared>();
+  for (const route of resources.routes) {
+    const faults = compileRoute(route, resources, undefined).entries.flatMap((entry) => builtInFaults(entry, false, shared));
+    for (const { path, message } of faults) manifests.warn(route, { path, message: `${message}, so the Route answers 500` });
+  }
+}
+
 export async function run(paths: readonly string[], { output }: { output: OutputFormat }): Promise<void> {
   const manifests = await checkManifests(new ManifestReader(paths));
+  if (!manifests.hasErrors) warnOfFilters(manifests);
   const { routes, policies } = manifests.resources();
   const { problems, hasErrors } = manifests;
   const errors = problems.filter(({ severity }) => severity === 'error');

@@ -1,4 +1,4 @@
-import { decodePath, decodePattern } from '../table/path.js';
+import { decodePath, decodePattern, parseTarget } from '../table/path.js';
 import type { TableRoute } from '../table/table.js';
 import { problem } from './answer.js';
 import type { Context, Reply } from './plugin.js';
@@ -9,11 +9,12 @@ interface PathFields {
   readonly path?: string;
 }
 
-/** The new path; undefined if a captured value would make it climb. */
+/** The new path; undefined if the backend could take it for a path that no rule has seen. */
 export type PathEdit = (context: Context) => string | undefined;
 
 const UNSAFE_IN_LITERAL = /[^\w.~!$&'()*+,=:@;/%-]|%(?![0-9a-f]{2})/gi;
 const UNSAFE_IN_VALUE = /[^\w.~!$&'()*+,=:@-]/g;
+const READ_SEVERAL_WAYS = /[;\\]|%(2F|3B|5C)/i;
 const DOT_SEGMENT = /\/\.(\/|$)|(\/|%2F|%5C)\.\.(\/|%2F|%5C|%3B|;|$)/i;
 
 function encode(text: string, unsafe: RegExp): string {
@@ -69,24 +70,36 @@ function withoutSegments(path: string, prefix: readonly string[], ignoreCase: bo
 export function pathEdit({ stripPrefix, addPrefix, path }: PathFields, route: TableRoute): PathEdit | undefined {
   if (path !== undefined) return fillTemplate(path);
   if (stripPrefix === undefined && addPrefix === undefined) return undefined;
-  let edit: ((path: string) => string) | undefined;
+  let edit: ((path: string) => string | undefined) | undefined;
   // Prepared on first use, so that a large table swaps in quickly.
   return ({ upstream }) => (edit ??= prefixEdit(stripPrefix ?? '', addPrefix ?? '', route))(upstream.path);
 }
 
-function prefixEdit(stripPrefix: string, addPrefix: string, route: TableRoute): (path: string) => string {
+function prefixEdit(stripPrefix: string, addPrefix: string, route: TableRoute): (path: string) => string | undefined {
   const stripped = decodePattern(stripPrefix).split('/').filter(Boolean);
   const added = encode(addPrefix, UNSAFE_IN_LITERAL);
   const folder = added.replace(/\/+$/, '');
   const ignoreCase = route.matches?.some((match) => match.ignoreCase) ?? false;
   return (path) => {
     const rest = withoutSegments(path, stripped, ignoreCase);
+    if (stripped.length > 0 && READ_SEVERAL_WAYS.test(rest) && !isCleanCut(path, rest, stripped, ignoreCase)) return undefined;
     return rest === '' ? added || '/' : folder + rest;
   };
 }
 
-export function climbingPath({ requestId }: Context): Reply {
-  return problem(400, 'A part of the path would become "." or "..".', requestId);
+/**
+ * Rules see each reading of the whole path. They miss what the backend makes of `rest` if the prefix was read one
+ * way and the rest may be read another, or if the prefix stays because it hides behind an escape.
+ */
+function isCleanCut(path: string, rest: string, prefix: readonly string[], ignoreCase: boolean): boolean {
+  if (rest !== path) return !READ_SEVERAL_WAYS.test(path.slice(0, -rest.length));
+  const fold = (text: string): string => (ignoreCase ? text.toLowerCase() : text);
+  const target = parseTarget(path);
+  return 'readings' in target && !target.readings.some((reading) => fold(`${reading}/`).startsWith(fold(`/${prefix.join('/')}/`)));
+}
+
+export function unsafePath({ requestId }: Context): Reply {
+  return problem(400, 'The path cannot be rewritten safely: a part would become "." or "..", or can be read in several ways.', requestId);
 }
 
 /** A path for `Location`, where a browser reads `//` or `/\` at the start as another host. */

@@ -36,7 +36,7 @@ export function serve(exchange: Exchange): void {
   const facts = new RequestFacts(method, head.authority, head.target, head.headers, peer.address, active.clientIP);
   exchange.facts = facts;
   const match = active.router.find(facts);
-  if (match === AMBIGUOUS) return responder.refuse(400, 'the path can be read in ways that lead to different routes');
+  if (match === AMBIGUOUS) return responder.refuse(400, 'the request can be read in ways that lead to different routes');
   if (match) {
     facts.route = match.route.id;
     exchange.plan = services.plans.of(match.route);

@@ -4,8 +4,8 @@ import type { Limit, Rule } from '../api/policy.js';
 import type { Address } from './address.js';
 import type { ClientIPResolver } from './client-ip.js';
 import { asTyped, keyReader } from './keys.js';
-import { matchAny, matcherFor } from './match.js';
-import type { Identity, RequestFacts } from './request.js';
+import { matchAny, matcherFor, onEveryReading, surelyMatches } from './match.js';
+import { preflightMethod, type Identity, type RequestFacts } from './request.js';
 import { AMBIGUOUS, Router } from './router.js';
 import { endsPolicy, isShadow, RuleSelector, type RuleMatch } from './rules.js';
 import { covers } from './scope.js';
@@ -42,6 +42,9 @@ export interface Explanation {
   readonly notes: readonly string[];
 }
 
+const AMBIGUOUS_NOTE = "Backends read this request in ways that lead to Routes with different guards, or to a Route's unless, so the answer is 400.";
+const PREFLIGHT_NOTE = 'This is a CORS preflight: the cors filter answers it, before any login or limit.';
+
 /** What matched comes from the proxy's own Router and RuleSelector; only the reasons are worked out here. */
 export function explain(table: Table, request: RequestFacts, clientIP: ClientIPResolver, identify: (route: TableRoute | undefined) => Identity | undefined): Explanation {
   const found = new Router(table).find(request);
@@ -49,7 +52,9 @@ export function explain(table: Table, request: RequestFacts, clientIP: ClientIPR
   const route = refused ? undefined : found?.route;
   request.route = route?.id;
   request.identity = identify(route);
-  const matches = refused ? [] : new RuleSelector(table.policies, clientIP).select(request, route);
+  const isPreflight = preflightMethod(request) !== undefined && route?.filters?.some((filter) => filter.cors) === true;
+  const unreached = refused ? 'the request is refused first' : isPreflight ? 'the cors filter answers a preflight first' : undefined;
+  const matches = unreached ? [] : new RuleSelector(table.policies, clientIP).select(request, route);
 
   const explainRule = (policy: TablePolicy, rule: Rule): RuleExplanation => {
     const match = matches.find((each) => each.rule === rule);
@@ -60,7 +65,7 @@ export function explain(table: Table, request: RequestFacts, clientIP: ClientIPR
       policy: policy.id,
       rule: rule.name,
       matched: match !== undefined,
-      reason: match ? hitReason(rule, request, client) : refused ? 'the request is refused first' : miss(),
+      reason: match ? hitReason(rule, request, client) : (unreached ?? miss()),
       action: rule.action,
       shadow: isShadow(policy, rule),
       limits: rule.limits ?? [],
@@ -77,7 +82,7 @@ export function explain(table: Table, request: RequestFacts, clientIP: ClientIPR
     backends: (route?.backends ?? []).map((backend) => (backend.kind === 'url' ? backend.url.replace(/\?.*/, '') : backend.authority)),
     routes: table.routes.map((each) => ({ route: each.id, matched: each === route, reason: routeReason(each, route, request) })),
     rules: table.policies.flatMap((policy) => policy.rules.map((rule) => explainRule(policy, rule))),
-    notes: refused ? ['Backends read this path in ways that lead to Routes with different guards, so the answer is 400.'] : notesOn(route, request),
+    notes: refused ? [AMBIGUOUS_NOTE] : isPreflight ? [PREFLIGHT_NOTE] : notesOn(route, request),
   };
 }
 
@@ -86,9 +91,12 @@ function notesOn(route: TableRoute | undefined, request: RequestFacts): string[]
   const { readings } = request.target;
   if (route?.broken !== undefined) notes.push(`The Route cannot work, and answers 500: ${route.broken}`);
   if (readings.length > 1) notes.push(`Backends may read this path as ${readings.join(' or ')}; a rule on any of these applies.`);
+  if (request.hasRepeats) notes.push('A repeated header, query parameter or cookie is read by its first value, its last and any; a rule on any of these applies.');
   if (request.identity && !route?.filters?.some(authenticates)) {
     notes.push('No authentication filter is on this path, so a real request would be anonymous.');
   }
+  const unmet = route?.filters?.find((filter) => filter.require && !surelyMatches(filter.require.anyOf, request))?.require;
+  if (unmet) notes.push(`The request meets none of the Matches of a require filter, which answers ${unmet.status}.`);
   return notes;
 }
 
@@ -99,15 +107,15 @@ function routeReason(route: TableRoute, winner: TableRoute | undefined, request:
   if (route.within && !request.target.readings.some((path) => matchAny(route.within ?? [], request, path, request.client))) {
     return "outside the hosts and path prefixes that the gateway allows the Route's namespace";
   }
-  return winner ? `matches, but ${winner.id} takes precedence` : 'matches only one reading of the path';
+  return winner ? `matches, but ${winner.id} takes precedence` : 'matches only one reading of the request';
 }
 
-/** Undefined if the condition holds on some reading of the path. */
+/** Undefined if the condition holds on some reading of the request. */
 function conditionMiss(when: readonly Match[] = [], unless: readonly Match[] = [], request: RequestFacts, client: Address): string | undefined {
-  const misses = request.target.readings.map((path) => {
-    const reasons = when.map((match) => matcherFor(match).whyNot(request, path, client));
+  const misses = onEveryReading(request, (path, repeats) => {
+    const reasons = when.map((match) => matcherFor(match).whyNot(request, path, client, repeats));
     if (reasons.length > 0 && !reasons.includes(undefined)) return [...new Set(reasons)].join('; ');
-    const index = unless.findIndex((match) => matcherFor(match).test(request, path, client));
+    const index = unless.findIndex((match) => matcherFor(match).test(request, path, client, repeats));
     return index < 0 ? undefined : `excluded by unless[${index}] (${summary(unless[index] ?? {})})`;
   });
   return misses.includes(undefined) ? undefined : misses[0];

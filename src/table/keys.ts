@@ -1,6 +1,6 @@
 import { counterAddress, parseAddress } from './address.js';
 import { parseTarget } from './path.js';
-import { claimText, findClaim, type RequestFacts } from './request.js';
+import { BEARER, claimText, findClaim, hostOf, unescapeCookie, type RequestFacts } from './request.js';
 import type { RuleMatch } from './rules.js';
 
 /** A request's raw value for one `per` entry; undefined if it lacks one. */
@@ -21,6 +21,10 @@ export function isPrivateEntry(entry: string): boolean {
   return ['header', 'query', 'cookie', 'plugin'].includes(split(entry)[0]);
 }
 
+/** Logins take `Bearer k`, `bearer  k` and `k` for one credential, so those must not each get a counter. */
+const headerKey = (value: string | undefined): string | undefined => value?.replace(BEARER, '');
+const cookieKey = (value: string | undefined): string | undefined => value && unescapeCookie(value);
+
 export function keyReader(entry: string): KeyReader {
   const [kind, name] = split(canonicalEntry(entry));
   switch (kind) {
@@ -38,11 +42,11 @@ export function keyReader(entry: string): KeyReader {
       return (request) => request.method;
     case 'header':
       // The first line only: else a client would get a new counter by adding a second.
-      return (request) => request.firstHeader(name);
+      return (request) => headerKey(request.firstHeader(name));
     case 'query':
       return (request) => request.query(name);
     case 'cookie':
-      return (request) => request.cookie(name);
+      return (request) => cookieKey(request.cookie(name));
     case 'claim':
       return (request) => claimText(findClaim(request.identity?.claims, name));
     case 'param':
@@ -63,7 +67,7 @@ export function typedKeyValue(entry: string, typed: string, ipv6Prefix: number):
       return address ? counterAddress(address, ipv6Prefix) : typed;
     }
     case 'host':
-      return typed.toLowerCase();
+      return hostOf(typed);
     case 'method':
       return typed.toUpperCase();
     case 'path': {
@@ -71,8 +75,9 @@ export function typedKeyValue(entry: string, typed: string, ipv6Prefix: number):
       return ('readings' in target && target.readings[0]) || typed;
     }
     case 'header':
+      return headerKey(asSent) ?? '';
     case 'cookie':
-      return asSent;
+      return unescapeCookie(asSent);
     default:
       return typed;
   }

@@ -2,10 +2,20 @@ import type { Match, ValueMatch } from '../api/match.js';
 import { compileRegex } from '../api/patterns.js';
 import { AddressSet, type Address } from './address.js';
 import { compilePath, NO_PARAMS, type Params, type PathMatcher } from './path-pattern.js';
-import { claimText, findClaim, type RequestFacts } from './request.js';
+import { claimText, findClaim, unescapeCookie, type RequestFacts } from './request.js';
+
+/** Which value of a repeated header, query parameter or cookie counts. Backends disagree, as they do about paths. */
+export type Repeats = 'any' | 'first' | 'last';
+
+/** What `read` gives for each way in which a backend might take the request. */
+export function onEveryReading<T>(request: RequestFacts, read: (path: string, repeats: Repeats) => T): T[] {
+  const taking = (repeats: Repeats): T[] => request.target.readings.map((path) => read(path, repeats));
+  const results = taking('any');
+  return request.hasRepeats ? [...results, ...taking('first'), ...taking('last')] : results;
+}
 
 interface Check {
-  holds(request: RequestFacts, client: Address): boolean;
+  holds(request: RequestFacts, client: Address, repeats: Repeats): boolean;
   whyNot(request: RequestFacts, client: Address): string;
 }
 
@@ -19,17 +29,17 @@ export class Matcher {
     this.checks = checksOf(match);
   }
 
-  test(request: RequestFacts, path: string, client: Address): Params | undefined {
+  test(request: RequestFacts, path: string, client: Address, repeats: Repeats = 'any'): Params | undefined {
     const params = this.path(path);
     if (params === undefined) return undefined;
-    for (const check of this.checks) if (!check.holds(request, client)) return undefined;
+    for (const check of this.checks) if (!check.holds(request, client, repeats)) return undefined;
     return params;
   }
 
   /** The first field that the request fails. */
-  whyNot(request: RequestFacts, path: string, client: Address): string | undefined {
+  whyNot(request: RequestFacts, path: string, client: Address, repeats: Repeats): string | undefined {
     if (!this.path(path)) return `path ${path} does not match ${this.match.path ?? this.match.pathRegex}`;
-    return this.checks.find((check) => !check.holds(request, client))?.whyNot(request, client);
+    return this.checks.find((check) => !check.holds(request, client, repeats))?.whyNot(request, client);
   }
 }
 
@@ -43,9 +53,15 @@ export function matcherFor(match: Match): Matcher {
 }
 
 /** The captures of the first Match that holds; undefined if none does. */
-export function matchAny(matches: readonly Match[], request: RequestFacts, path: string, client: Address): Params | undefined {
+export function matchAny(
+  matches: readonly Match[],
+  request: RequestFacts,
+  path: string,
+  client: Address,
+  repeats: Repeats = 'any',
+): Params | undefined {
   for (const match of matches) {
-    const params = matcherFor(match).test(request, path, client);
+    const params = matcherFor(match).test(request, path, client, repeats);
     if (params) return params;
   }
   return undefined;
@@ -58,9 +74,15 @@ export function matchCondition(
   request: RequestFacts,
   path: string,
   client: Address,
+  repeats: Repeats,
 ): Params | undefined {
-  const params = when?.length ? matchAny(when, request, path, client) : NO_PARAMS;
-  return params && unless && matchAny(unless, request, path, client) ? undefined : params;
+  const params = when?.length ? matchAny(when, request, path, client, repeats) : NO_PARAMS;
+  return params && unless && matchAny(unless, request, path, client, repeats) ? undefined : params;
+}
+
+/** Whether one of the Matches holds however the backend reads the request. */
+export function surelyMatches(matches: readonly Match[], request: RequestFacts): boolean {
+  return onEveryReading(request, (path, repeats) => matchAny(matches, request, path, request.client, repeats)).every(Boolean);
 }
 
 export function hostMatches(pattern: string, host: string): boolean {
@@ -92,9 +114,9 @@ function checksOf({ hosts, methods, clientIPs, users, roles, headers = [], query
   }
   return [
     ...checks,
-    ...headers.map((match) => valueCheck('header', match, headerReader(match.name.toLowerCase()))),
-    ...query.map((match) => valueCheck('query parameter', match, (request) => asList(request.query(match.name)))),
-    ...cookies.map((match) => valueCheck('cookie', match, (request) => asList(request.cookie(match.name)))),
+    ...headers.map((match) => valueCheck('header', match, headerReader(match.name.toLowerCase()), asUnicode)),
+    ...query.map((match) => valueCheck('query parameter', match, (request, repeats) => choose(request.queryValues(match.name), request, repeats))),
+    ...cookies.map((match) => valueCheck('cookie', match, (request, repeats) => choose(request.cookieValues(match.name), request, repeats), cookieText)),
     ...claims.map((match) => valueCheck('claim', match, (request) => claimValues(request, match.name))),
   ];
 }
@@ -116,34 +138,44 @@ function oneOf(what: string, values: readonly string[], read: (request: RequestF
   };
 }
 
-type ValueReader = (request: RequestFacts) => readonly string[];
+type ValueReader = (request: RequestFacts, repeats: Repeats) => readonly string[];
 
-const asList = (value: string | undefined): string[] => (value === undefined ? [] : [value]);
+function choose(values: readonly string[], request: RequestFacts, repeats: Repeats): readonly string[] {
+  if (values.length < 2) return values;
+  request.hasRepeats = true;
+  return repeats === 'any' ? values : repeats === 'first' ? values.slice(0, 1) : values.slice(-1);
+}
 
-/** Each line counts as well as their join, so repeating a header dodges nothing. */
+/** Headers arrive as Latin-1, and manifests are Unicode. */
+const asUnicode = (bytes: string): string => (/[\x80-\xff]/.test(bytes) ? Buffer.from(bytes, 'latin1').toString() : bytes);
+const cookieText = (value: string): string => asUnicode(unescapeCookie(value));
+
+/** Many backends see the lines of a repeated header joined. */
 function headerReader(name: string): ValueReader {
-  return (request) => {
-    const lines = request.headerLines(name);
-    if (lines.length > 1) lines.push(lines.join(', '));
-    // Headers arrive as Latin-1, and manifests are Unicode.
-    const encoded = lines.filter((line) => /[\x80-\xff]/.test(line));
-    return encoded.length === 0 ? lines : [...lines, ...encoded.map((line) => Buffer.from(line, 'latin1').toString())];
+  return (request, repeats) => {
+    const lines = choose(request.headerLines(name), request, repeats);
+    return lines.length > 1 ? [...lines, lines.join(', ')] : lines;
   };
 }
 
 function claimValues(request: RequestFacts, name: string): string[] {
-  return [findClaim(request.identity?.claims, name)].flat().flatMap((value) => asList(claimText(value)));
+  return [findClaim(request.identity?.claims, name)].flat().flatMap((value) => claimText(value) ?? []);
 }
 
-function valueCheck(what: string, { name, value, values, regex }: ValueMatch, read: ValueReader): Check {
+function valueCheck(what: string, { name, value, values, regex }: ValueMatch, read: ValueReader, decode?: (text: string) => string): Check {
   const exact = value === undefined ? values : [value];
   const wanted = exact && new Set(exact);
   const expression = regex === undefined ? undefined : compileRegex(regex);
-  const accepts = (text: string): boolean => wanted?.has(text) ?? expression?.matches(text) ?? true;
+  const isWanted = (text: string): boolean => wanted?.has(text) ?? expression?.matches(text) ?? true;
+  const accepts = (text: string): boolean => {
+    if (isWanted(text)) return true;
+    const decoded = decode?.(text) ?? text;
+    return decoded !== text && isWanted(decoded);
+  };
   return {
-    holds: (request) => read(request).some(accepts),
+    holds: (request, _, repeats) => read(request, repeats).some(accepts),
     whyNot(request) {
-      if (read(request).length === 0) return `${what} ${name} is missing`;
+      if (read(request, 'any').length === 0) return `${what} ${name} is missing`;
       return exact ? `${what} ${name} is not ${listed(exact)}` : `${what} ${name} does not match ${regex}`;
     },
   };

@@ -56,15 +56,21 @@ function resolveSegments(path: string): string {
   return `/${kept.join('/')}${endsInSlash ? '/' : ''}`;
 }
 
+const withoutParams = (text: string): string => text.replace(/;[^/]*/g, '');
+
+/** The reading that keeps whatever the client escaped, and so gives captures their whole value. */
+export function plainReading(path: string): string {
+  return resolveSegments(decodePath(withoutParams(path)));
+}
+
 function readingsOf(path: string): string[] {
-  const withoutParams = (text: string): string => text.replace(/;[^/]*/g, '');
   const split = (text: string): string => text.replace(SEPARATORS, '/');
   const splitEncoded = (text: string): string => text.replaceAll('%2F', '/');
   const splitBackslash = (text: string): string => text.replaceAll('\\', '/');
   const whole = decodePath(path);
   const bare = decodePath(withoutParams(path));
   const splits = [split, splitEncoded, splitBackslash, (text: string): string => text];
-  return splits.flatMap((each) => [withoutParams(each(whole)), each(bare), each(whole)]);
+  return splits.flatMap((each) => [withoutParams(each(whole)), withoutParams(each(bare)), each(bare), each(whole)]);
 }
 
 /** Decodes escapes and raw bytes as UTF-8. It keeps `%2F`, so that a segment stays one, and therefore `%25` too. */

@@ -17,11 +17,13 @@ export class RequestFacts {
   identity: Identity | undefined = undefined;
   /** What plug-ins' `key` hooks returned, by plug-in name. */
   pluginKeys: Map<string, string | undefined> | undefined = undefined;
+  /** A Match has met a header, query parameter or cookie that was sent more than once. */
+  hasRepeats = false;
   /** By the proxy's own setting; a policy may see another. */
   readonly client: Address;
   private hostName: string | undefined = undefined;
   private parameters: URLSearchParams | undefined = undefined;
-  private cookies: Map<string, string> | undefined = undefined;
+  private cookies: Map<string, string[]> | undefined = undefined;
 
   /** `rawHeaders` alternates names and Latin-1 values, without hop-by-hop headers. `authority` is the Host. */
   constructor(
@@ -37,7 +39,7 @@ export class RequestFacts {
 
   /** In lower case, without a port or a final dot. */
   get host(): string {
-    return (this.hostName ??= this.authority.toLowerCase().replace(/\.?(:\d*)?$/, ''));
+    return (this.hostName ??= hostOf(this.authority));
   }
 
   get user(): string {
@@ -67,12 +69,20 @@ export class RequestFacts {
 
   /** The first value, decoded. */
   query(name: string): string | undefined {
-    return (this.parameters ??= new URLSearchParams(this.target.search)).get(name) ?? undefined;
+    return this.queryValues(name)[0];
+  }
+
+  queryValues(name: string): readonly string[] {
+    return (this.parameters ??= new URLSearchParams(this.target.search)).getAll(name);
   }
 
   /** The first value, without its quotes. */
   cookie(name: string): string | undefined {
-    return (this.cookies ??= parseCookies(this.headerLines('cookie'))).get(name);
+    return this.cookieValues(name)[0];
+  }
+
+  cookieValues(name: string): readonly string[] {
+    return (this.cookies ??= parseCookies(this.headerLines('cookie'))).get(name) ?? [];
   }
 
   private find(name: string, from: number): number {
@@ -85,15 +95,35 @@ export class RequestFacts {
   }
 }
 
-function parseCookies(lines: readonly string[]): Map<string, string> {
-  const cookies = new Map<string, string>();
+export function hostOf(authority: string): string {
+  return authority.toLowerCase().replace(/\.?(:\d*)?$/, '');
+}
+
+function parseCookies(lines: readonly string[]): Map<string, string[]> {
+  const cookies = new Map<string, string[]>();
   for (const pair of lines.join(';').split(';')) {
     const equals = pair.indexOf('=');
+    if (equals < 0) continue;
     const name = pair.slice(0, equals).trim();
-    if (equals < 0 || cookies.has(name)) continue;
-    cookies.set(name, pair.slice(equals + 1).trim().replace(/^"(.*)"$/, '$1'));
+    const value = pair.slice(equals + 1).trim().replace(/^"(.*)"$/, '$1');
+    const values = cookies.get(name);
+    if (values) values.push(value);
+    else cookies.set(name, [value]);
   }
   return cookies;
+}
+
+/** Many applications read the cookie `%61` as `a`. Only printable ASCII other than `%` itself is decoded. */
+export function unescapeCookie(value: string): string {
+  return value.includes('%') ? value.replace(/%(?!2[05]|7f)[2-7][0-9a-f]/gi, decodeURIComponent) : value;
+}
+
+export const BEARER = /^bearer(?: +|$)/i;
+
+/** The method that a CORS preflight asks about; undefined for any other request. */
+export function preflightMethod(request: RequestFacts): string | undefined {
+  const isAsking = request.method === 'OPTIONS' && request.header('origin') !== undefined;
+  return isAsking ? request.header('access-control-request-method') : undefined;
 }
 
 /** A claim by its name or, failing that, by a dotted path such as `realm.roles`. */

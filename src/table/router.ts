@@ -1,7 +1,8 @@
 import type { Match } from '../api/match.js';
 import { ANY_HOST, folderOf, hostsOf, MatchIndex } from './match-index.js';
-import { matchAny, matcherFor } from './match.js';
+import { matchAny, matcherFor, onEveryReading, type Repeats } from './match.js';
 import { isExactPath, literalPrefix, type Params } from './path-pattern.js';
+import { plainReading } from './path.js';
 import type { RequestFacts } from './request.js';
 import { covers } from './scope.js';
 import type { Table, TableRoute } from './table.js';
@@ -11,7 +12,7 @@ export interface RouteMatch {
   readonly params: Params;
 }
 
-/** The path's readings lead to Routes with different guards, so none is safe to choose. The answer is 400. */
+/** The request's readings lead to Routes with different guards, or to a Route and its `unless`. The answer is 400. */
 export const AMBIGUOUS = 'ambiguous';
 
 /** One host of one Match of a Route. */
@@ -44,24 +45,40 @@ export class Router {
   find(request: RequestFacts): RouteMatch | typeof AMBIGUOUS | undefined {
     if (this.table.routes.length === 0) return undefined;
     const { readings } = request.target;
-    if (readings.length === 1) return this.best(request, readings[0] as string);
+    if (readings.length === 1) {
+      const plain = this.best(request, readings[0] as string, 'any');
+      if (!request.hasRepeats) return plain;
+    }
 
-    const winners = readings.flatMap((path) => this.best(request, path) ?? []).sort((a, b) => compare(a.candidate, b.candidate));
-    if (winners.every(({ route }) => route === winners[0]?.route)) return winners[0];
-    const guards = winners.map(({ route }) => this.guardsOf(route));
-    const needed = guards.flatMap((set) => [...set]);
-    return winners.find((_, index) => needed.every((guard) => guards[index]?.has(guard))) ?? AMBIGUOUS;
+    const winners = onEveryReading(request, (path, repeats) => this.best(request, path, repeats) ?? [])
+      .flat()
+      .sort((a, b) => compare(a.candidate, b.candidate));
+    if (winners.length === 0) return undefined;
+    const chosen = this.safest(winners, request);
+    if (!chosen) return AMBIGUOUS;
+    const params = matcherFor(chosen.candidate.match).test(request, plainReading(request.target.path), request.client);
+    return { route: chosen.route, params: params ?? chosen.params };
   }
 
-  private best(request: RequestFacts, path: string): Winner | undefined {
+  /** The best of the winners that has the guards of all, and whose backend cannot take the request for one that it excludes. */
+  private safest(winners: readonly Winner[], request: RequestFacts): Winner | undefined {
+    const isFit = ({ route: { backends, unless = [] } }: Winner): boolean =>
+      backends.length === 0 || !request.target.readings.some((path) => matchAny(unless, request, path, request.client));
+    if (winners.every(({ route }) => route === winners[0]?.route)) return winners.find(isFit);
+    const guards = winners.map(({ route }) => this.guardsOf(route));
+    const needed = guards.flatMap((set) => [...set]);
+    return winners.find((winner, index) => isFit(winner) && needed.every((guard) => guards[index]?.has(guard)));
+  }
+
+  private best(request: RequestFacts, path: string, repeats: Repeats): Winner | undefined {
     const candidates: Candidate[] = [];
     this.index.collect(request, path, candidates);
     let best: Winner | undefined;
     for (const candidate of candidates) {
       if (best && compare(candidate, best.candidate) >= 0) continue;
       const { route } = candidate;
-      const params = matcherFor(candidate.match).test(request, path, request.client);
-      if (!params || (route.unless && matchAny(route.unless, request, path, request.client))) continue;
+      const params = matcherFor(candidate.match).test(request, path, request.client, repeats);
+      if (!params || (route.unless && matchAny(route.unless, request, path, request.client, repeats))) continue;
       if (route.within && !matchAny(route.within, request, path, request.client)) continue;
       best = { route, params, candidate };
     }

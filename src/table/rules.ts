@@ -4,7 +4,7 @@ import type { Rule } from '../api/policy.js';
 import type { Address } from './address.js';
 import type { ClientIPResolver } from './client-ip.js';
 import { ANY_HOST, folderOf, hostsOf, MatchIndex } from './match-index.js';
-import { matchCondition } from './match.js';
+import { matchCondition, onEveryReading, type Repeats } from './match.js';
 import type { Params } from './path-pattern.js';
 import type { RequestFacts } from './request.js';
 import { policyScopes, routeScopes } from './scope.js';
@@ -85,18 +85,19 @@ export class RuleSelector {
 
   /**
    * In policy and rule order, with `stop`, `Exempt`, `Deny` and `default` already honoured. `Exempt` and `Deny`
-   * rules are among the results. A rule that applies on any reading of the path applies.
+   * rules are among the results. A rule that applies on any reading of the request applies.
    */
   select(request: RequestFacts, route: TableRoute | undefined): readonly RuleMatch[] {
     const scopes = this.scopesOf(route);
     if (scopes.length === 0) return NONE;
     const { readings } = request.target;
-    if (readings.length === 1) return this.selectOn(readings[0] as string, request, scopes);
-    const all = readings.flatMap((path) => this.selectOn(path, request, scopes)).sort(byOrder);
+    const plain = readings.length === 1 && this.selectOn(readings[0] as string, 'any', request, scopes);
+    if (plain && !request.hasRepeats) return plain;
+    const all = onEveryReading(request, (path, repeats) => this.selectOn(path, repeats, request, scopes)).flat().sort(byOrder);
     return all.filter((match, index) => match.order !== all[index - 1]?.order);
   }
 
-  private selectOn(path: string, request: RequestFacts, scopes: readonly Scope[]): RuleMatch[] {
+  private selectOn(path: string, repeats: Repeats, request: RequestFacts, scopes: readonly Scope[]): RuleMatch[] {
     const entries: Entry[] = [];
     for (const scope of scopes) scope.index.collect(request, path, entries);
     if (entries.length > 1) entries.sort(byOrder);
@@ -111,7 +112,7 @@ export class RuleSelector {
       if (entry === previous || policy === ended || (shadow && policy === shadowEnded)) continue;
       previous = entry;
       const client = clientIP ? clientIP.resolve(request.peer, request) : request.client;
-      const params = matchCondition(rule.when, rule.unless, request, path, client);
+      const params = matchCondition(rule.when, rule.unless, request, path, client, repeats);
       if (!params) continue;
       matches.push({ policy, rule, shadow, params, client, ipv6Prefix: (clientIP ?? this.clientIP).ipv6Prefix, order });
       if (!endsPolicy(rule)) continue;

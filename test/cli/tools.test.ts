@@ -10,6 +10,10 @@ const manifests = [
   secret('keys', { ann: 'k-ann' }),
   route('all', { filters: [{ respond: {} }] }),
   route('api', { matches: [{ path: '/api/**' }], filters: [{ apiKey: { secretRef: { name: 'keys' } } }, { respond: {} }] }),
+  route('web', {
+    matches: [{ path: '/web/**' }],
+    filters: [{ cors: { origins: ['*'] } }, { apiKey: { secretRef: { name: 'keys' } } }, { require: { anyOf: [{ claims: [{ name: 'sub' }] }], status: 403 } }, { respond: {} }],
+  }),
   policy('orders', {
     rules: [
       { name: 'office', when: [{ clientIPs: ['192.0.2.0/24'] }], action: 'Exempt' },
@@ -49,6 +53,25 @@ describe('explain', () => {
       ['writes', false, 'method GET is not POST', undefined],
       ['admins', true, 'when[0] matches (roles)', { user: 'ann' }],
     ]);
+  });
+
+  test('a preflight meets no rule, as in the proxy', async () => {
+    const headers = { Origin: 'https://a.test', 'Access-Control-Request-Method': 'GET' };
+    const { rules } = await explain('-X', 'OPTIONS', ...Object.entries(headers).flatMap((header) => ['-H', header.join(': ')]), '/web');
+    expect(rules.filter(({ matched }) => matched)).toEqual([]);
+    const answer = await fetch(`${proxy.url}/web`, { method: 'OPTIONS', headers });
+    expect([answer.status, answer.headers.has('ratelimit')]).toEqual([204, false]);
+  });
+
+  test('says when require refuses; a user has the claim sub, as after a login', async () => {
+    expect((await explain('/web')).notes).toEqual([expect.stringContaining('require filter, which answers 403')]);
+    expect((await explain('--user', 'ann', '/web')).notes).toEqual([]);
+  });
+
+  test("reads a request's head as the proxy does", async () => {
+    expect((await explain('-H', 'Connection: x-key', '-H', 'X-Key: a', '/')).rules[1].key).toEqual({ 'header:X-Key': null });
+    const refused = await runSluice(['explain', '--config', proxy.config, 'http://a,b/']);
+    expect(refused).toMatchObject({ code: 1, stderr: expect.stringContaining('the proxy answers 400') });
   });
 
   test('says what skipped a rule', async () => {
@@ -114,8 +137,15 @@ describe('validate', () => {
     expect(result).toMatchObject({ code: 0, stderr: expect.stringMatching(/^a\.yaml:10: spec\.rules\[1\]: warning: .* can never match/) });
   });
 
+  test('a Secret that its filter cannot use is a warning, and a note of explain', async () => {
+    const result = await validate([secret('s', { hmac: 'short' }), route('r', { filters: [{ jwt: { secretRef: { name: 's' } } }] })]);
+    expect(result).toMatchObject({ code: 0, stderr: expect.stringMatching(/spec\.filters\[0\]\.jwt: warning: .* no usable signing key/) });
+    const { notes } = await json(runSluice(['explain', '--config', 'a.yaml', '-o', 'json', '/'], { cwd: folder.path }));
+    expect(notes).toEqual([expect.stringMatching(/answers 500: .* no usable signing key/)]);
+  });
+
   test('reads standard input; a missing file is bad input, and a missing argument a wrong call', async () => {
-    expect((await runSluice(['validate', '-'], { input: toYaml(manifests) })).stdout).toBe('Valid: 2 Routes and 2 policies.\n');
+    expect((await runSluice(['validate', '-'], { input: toYaml(manifests) })).stdout).toBe('Valid: 3 Routes and 2 policies.\n');
     expect(await runSluice(['validate', 'absent.yaml'])).toMatchObject({ code: 1, stderr: 'absent.yaml: no such file or folder\n' });
     expect((await runSluice(['validate'])).code).toBe(2);
   });

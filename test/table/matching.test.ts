@@ -26,7 +26,7 @@ describe('Match', () => {
   const request = requestOf('/a?q=x+y&q=2&empty', {
     method: 'POST',
     host: 'A.b.Example.com.:8080',
-    headers: ['X-Plan', 'free', 'x-plan', 'gold', 'Cookie', 'a=1; s="v=w"', 'X-Name', 'Zo\xc3\xab'],
+    headers: ['X-Plan', 'free', 'x-plan', 'gold', 'Cookie', 'a=1; s="v=w"; n=Zo\xc3\xab%21', 'X-Name', 'Zo\xc3\xab'],
     identity: { user: 'ann', roles: ['admin'], claims: { org: { id: 7 }, groups: ['a', 'b'], 'https://a.b/c': true } },
   });
 
@@ -38,6 +38,7 @@ describe('Match', () => {
     [{ headers: [{ name: 'x-name', values: ['Zoë'] }] }, { headers: [{ name: 'x-plan', regex: 'fre' }] }],
     [{ query: [{ name: 'q', value: 'x y' }, { name: 'empty' }] }, { query: [{ name: 'Q' }] }],
     [{ cookies: [{ name: 's', value: 'v=w' }] }, { cookies: [{ name: 'a', value: '2' }] }],
+    [{ cookies: [{ name: 'n', value: 'Zoë!' }] }, { cookies: [{ name: 'n', value: 'Zoe!' }] }],
     [{ users: ['ann'], roles: ['x', 'admin'] }, { users: ['anonymous'] }],
     [{ claims: [{ name: 'org.id', value: '7' }, { name: 'groups', value: 'b' }, { name: 'https://a.b/c' }] }, { claims: [{ name: 'constructor' }] }],
   ])('%j holds and %j does not', (hit, miss) => expect([holds(hit, request), holds(miss, request)]).toEqual([true, false]));
@@ -98,6 +99,26 @@ describe('Router', () => {
     },
   );
 
+  test.each(['/api/internal%2Fx', '/api/internal;a/x', '/api/internal%5Cx'])("%s does not slip past a Route's unless to its backend", (target) => {
+    const spec = { matches: [{ path: '/api/**' }], unless: [{ path: '/api/internal/**' }] };
+    const api = route('api', { ...spec, backends: [{ url: 'http://api.test' }] });
+    expect([routed([api], requestOf(target)), routed([api], requestOf('/api/a%2Fb'))]).toEqual([AMBIGUOUS, 'api']);
+    expect(routed([api, route('rest', {})], requestOf(target))).toBe('rest');
+    // The application would get it anyway, and this way it meets the filters.
+    expect(routed([route('own', spec)], requestOf(target))).toBe('own');
+  });
+
+  test.each(['/?view=open&view=secret', '/?view=secret&view=open'])('%s cannot dodge a guarded Route', (target) => {
+    const viewing = (value, filters) => route(value, { matches: [{ query: [{ name: 'view', value }] }], filters });
+    expect(routed([viewing('open'), viewing('secret', guard('a'))], requestOf(target))).toBe('secret');
+    expect(routed([viewing('open', guard('b')), viewing('secret', guard('a'))], requestOf(target))).toBe(AMBIGUOUS);
+  });
+
+  test.each([['/f/a%3Bb', 'a;b'], ['/f/a;b', 'a'], ['/f/a%5Cb', 'a\\b']])('the capture of %s is %s', (target, name) => {
+    const table = tableOf([route('r', { matches: [{ pathRegex: '/f/(?P<name>.*)' }] })]);
+    expect(new Router(table).find(requestOf(target)).params.name).toBe(name);
+  });
+
   test('%2F keeps working unless its readings lead to different guards', () => {
     const projects = route('projects', { matches: [{ path: '/projects/{id}' }], filters: guard('a') });
     const request = requestOf('/projects/a%2Fb');
@@ -135,6 +156,33 @@ describe('RuleSelector', () => {
     const manifests = rules({ name: 'styles', when: [{ path: '/**/*.css' }], action: 'Exempt' }, { name: 'rest', limits });
     expect(selected(manifests, '/a.css')).toEqual(['styles']);
     expect(selected(manifests, '/login;.css')).toContain('rest');
+  });
+
+  test.each([
+    ['query', (values) => requestOf(`/?${values.map((value) => `op=${value}`).join('&')}`)],
+    ['headers', (values) => requestOf('/', { headers: values.flatMap((value) => ['Op', value]) })],
+    ['cookies', (values) => requestOf('/', { headers: ['Cookie', values.map((value) => `op=${value}`).join('; ')] })],
+  ])('repeats among %s dodge no rule', (field, sending) => {
+    const op = (value) => [{ [field]: [{ name: 'op', value }] }];
+    const fallback = policy('a', { default: true, rules: [{ name: 'guard', limits }] });
+    for (const manifests of [
+      rules({ name: 'guard', when: op('write'), limits }),
+      rules({ name: 'guard', unless: op('read'), limits }),
+      rules({ name: 'free', when: op('read'), action: 'Exempt' }, { name: 'guard', limits }),
+      rules({ name: 'cheap', when: op('read'), stop: true, limits }, { name: 'guard', limits }),
+      [fallback, ...rules({ name: 'cheap', when: op('read'), limits })],
+    ]) {
+      const guarded = (values) => select(manifests, sending(values)).filter(({ rule }) => rule.name === 'guard').length;
+      expect([['read'], ['read', 'read'], ['read', 'write'], ['write', 'read']].map(guarded)).toEqual([0, 0, 1, 1]);
+    }
+  });
+
+  test('the spellings of one credential share a key', () => {
+    const keyOf = (entry, headers) => keyReader(entry)(requestOf('/', { headers }));
+    expect(['k', 'Bearer k', 'bEARER   k'].map((value) => keyOf('header:X-Key', ['X-Key', value]))).toEqual(['k', 'k', 'k']);
+    expect(['a=', '%61%3d', '"a%3D"'].map((value) => keyOf('cookie:s', ['Cookie', `s=${value}`]))).toEqual(['a=', 'a=', 'a=']);
+    const typed = [['header:X-Key', 'Bearer k'], ['cookie:s', '%61%3d'], ['host', 'App.test.:80']];
+    expect(typed.map(([entry, value]) => typedKeyValue(entry, value, 64))).toEqual(['k', 'a=', 'app.test']);
   });
 
   test('targetRefs cover only those Routes, in the same namespace', () => {

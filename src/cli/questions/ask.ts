@@ -30,7 +30,7 @@ export async function ask<Q extends Question>(question: Q, flags: SourceFlags): 
   showProgress(table ? 'Reading…' : 'Asking the cluster…');
   try {
     const result = table
-      ? await answer(asked, table, { url: store ?? '', hashKey: process.env.SLUICE_HASH_KEY })
+      ? await answer(asked, table, { url: store ?? '', hashKey: process.env.SLUICE_HASH_KEY || undefined })
       : await (await import('./cluster.js')).askCluster(asked, flags);
     return result as Answers[Q['command']];
   } finally {

@@ -1,33 +1,49 @@
+import type { IncomingMessage } from 'node:http';
+import type { FilterConfig } from '../../api/filters.js';
+import { formatIssue } from '../../api/issues.js';
+import { rolesOf } from '../../filters/auth/token-verifier.js';
+import { builtInFaults } from '../../filters/faults.js';
+import { headerValue, tokensOf } from '../../proxy/headers.js';
+import { mayTunnel, readRequestHead, type RequestHead } from '../../proxy/request-head.js';
 import { parseAddress } from '../../table/address.js';
 import { ClientIPResolver } from '../../table/client-ip.js';
 import { explain, type Explanation } from '../../table/explain.js';
-import { parseTarget } from '../../table/path.js';
 import { ANONYMOUS, RequestFacts, type Identity } from '../../table/request.js';
 import type { Table } from '../../table/table.js';
 import { InputError } from '../errors.js';
 import type { ExplainQuestion } from './question.js';
 
 export function answerExplain(question: ExplainQuestion, table: Table): Explanation {
-  const { method, authority, headers, trustedProxies } = question;
-  const target = parseTarget(question.target);
-  if ('problem' in target) throw new InputError(`the proxy answers 400 to this URL: ${target.problem}`);
+  const { method, trustedProxies } = question;
+  const { authority, target, headers } = headOf(question);
   const peer = parseAddress(question.peer);
   if (!peer) throw new InputError(`--client-ip: "${question.peer}" is not an IP address`);
   const clientIP = new ClientIPResolver(table.clientIP).overriddenBy({ trustedProxies });
   const request = new RequestFacts(method, authority, target, headers, peer, clientIP);
-  return explain(table, request, clientIP, (route) => {
-    const jwt = route?.filters?.find((filter) => filter.jwt)?.jwt;
-    return identityOf(question, jwt?.userClaim ?? 'sub', jwt?.rolesClaim ?? 'roles');
-  });
+  const explanation = explain(table, request, clientIP, (route) => identityOf(question, route?.filters?.find((filter) => filter.jwt)?.jwt));
+  const route = table.routes.find(({ id }) => id === explanation.route);
+  const faults = route ? builtInFaults(route, table.sharedGateway).map(formatIssue) : [];
+  return { ...explanation, notes: [...faults.map((fault) => `The Route cannot work, and answers 500: ${fault}`), ...explanation.notes] };
 }
 
-/** Claims give the user and roles as they would in a token. A repeated claim is a list. */
-function identityOf({ user, roles, claims }: ExplainQuestion, userClaim: string, rolesClaim: string): Identity | undefined {
+/** As the proxy reads it: without hop-by-hop headers, or not at all. */
+function headOf({ method, target, headers }: ExplainQuestion): RequestHead {
+  const message = { method, url: target, rawHeaders: headers, httpVersionMinor: 1 } as IncomingMessage;
+  const upgrades = tokensOf(headerValue(headers, 'connection') ?? '').includes('upgrade') && mayTunnel(message);
+  const head = readRequestHead(message, upgrades ? headerValue(headers, 'upgrade') : undefined, { hasBody: false, awaitsContinue: false });
+  if ('problem' in head) throw new InputError(`the proxy answers ${head.status} to this request: ${head.problem}`);
+  return head;
+}
+
+/** The user and roles are claims too, and the other way round, as in a token. A repeated claim is a list. */
+function identityOf({ user, roles, claims }: ExplainQuestion, jwt: FilterConfig<'jwt'> | undefined): Identity | undefined {
   if (user === undefined && roles.length === 0 && claims.length === 0) return undefined;
+  const { userClaim = 'sub', rolesClaim = 'roles' } = jwt ?? {};
   const valuesOf = (name: string): string[] => claims.filter(([each]) => each === name).map(([, value]) => value);
+  const given = Object.fromEntries(claims.map(([name, value]) => [name, valuesOf(name).length > 1 ? valuesOf(name) : value]));
   return {
     user: user ?? valuesOf(userClaim)[0] ?? ANONYMOUS,
-    roles: [...roles, ...valuesOf(rolesClaim)],
-    claims: Object.fromEntries(claims.map(([name, value]) => [name, valuesOf(name).length > 1 ? valuesOf(name) : value])),
+    roles: [...roles, ...rolesOf(given[rolesClaim])],
+    claims: { ...(user !== undefined && { [userClaim]: user }), ...(jwt && roles.length > 0 && { [rolesClaim]: roles }), ...given },
   };
 }

@@ -1,8 +1,7 @@
+import { BEARER } from '../../table/request.js';
 import { errorMessage, type Logger } from '../../telemetry/logger.js';
 import { problem, Refusal } from '../answer.js';
 import type { Context, Identity, Reply } from '../plugin.js';
-
-const BEARER = /^bearer(?: +|$)/i;
 
 /** Reads `header:NAME`, `query:NAME` or `cookie:NAME`. An empty value is no credential. */
 export function credentialReader(from: string): (context: Context) => string | undefined {

@@ -30,7 +30,7 @@ function frozen<T>(value: T): T {
   return value;
 }
 
-function rolesOf(claim: unknown): string[] {
+export function rolesOf(claim: unknown): string[] {
   if (typeof claim === 'string') return claim.split(/[\s,]+/).filter(Boolean);
   return Array.isArray(claim) ? claim.filter((role) => typeof role === 'string') : [];
 }

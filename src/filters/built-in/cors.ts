@@ -1,6 +1,6 @@
 import { durationMs } from '../../api/duration.js';
 import type { FilterConfig } from '../../api/filters.js';
-import type { RequestFacts } from '../../table/request.js';
+import { preflightMethod } from '../../table/request.js';
 import { problem } from '../answer.js';
 import type { FilterHooks } from '../filter.js';
 import type { HeaderList } from '../plugin.js';
@@ -26,11 +26,6 @@ function originTest(origins: readonly string[]): (origin: string) => boolean {
       ([start = '', end = '']) =>
         origin.startsWith(start) && origin.endsWith(end) && SUBDOMAIN.test(origin.slice(start.length, -end.length)),
     );
-}
-
-function preflightMethod(facts: RequestFacts): string | undefined {
-  const isAsking = facts.method === 'OPTIONS' && facts.header('origin') !== undefined;
-  return isAsking ? facts.header('access-control-request-method') : undefined;
 }
 
 function listOf(header: string | undefined): string[] {

@@ -1,6 +1,6 @@
 import type { FilterConfig } from '../../api/filters.js';
 import type { FilterHooks, Setting } from '../filter.js';
-import { climbingPath, localPath, pathEdit } from '../path-edit.js';
+import { localPath, pathEdit, unsafePath } from '../path-edit.js';
 import type { ClientRequest } from '../plugin.js';
 
 /** Empty when neither changes, which stays right behind a load balancer that ends TLS. */
@@ -16,7 +16,7 @@ export function redirect(config: FilterConfig<'redirect'>, { route }: Setting): 
   return {
     request(context) {
       const path = edit ? edit(context) : context.upstream.path;
-      if (path === undefined) return climbingPath(context);
+      if (path === undefined) return unsafePath(context);
       const location = originOf(config, context.request) + localPath(path) + context.upstream.search;
       return { status: config.status, headers: { Location: location } };
     },

@@ -1,5 +1,5 @@
 import type { FilterConfig } from '../../api/filters.js';
-import { matchAny } from '../../table/match.js';
+import { surelyMatches } from '../../table/match.js';
 import { problem, Refusal } from '../answer.js';
 import type { FilterHooks } from '../filter.js';
 
@@ -9,8 +9,7 @@ export function requirement({ anyOf, status, body }: FilterConfig<'require'>): F
   const cause = status === 401 ? 'Unauthenticated' : 'Denied';
   return {
     request({ facts, requestId }) {
-      // The backend may take the path for any of its readings.
-      if (facts.target.readings.every((path) => matchAny(anyOf, facts, path, facts.client))) return undefined;
+      if (surelyMatches(anyOf, facts)) return undefined;
       const reply = body === undefined ? problem(status, MESSAGE, requestId, { cause }) : { status, body };
       return new Refusal(cause, MESSAGE, reply);
     },

@@ -1,7 +1,7 @@
 import type { FilterConfig } from '../../api/filters.js';
 import type { FilterHooks, Setting } from '../filter.js';
 import { mapLocation } from '../location.js';
-import { climbingPath, pathEdit } from '../path-edit.js';
+import { pathEdit, unsafePath } from '../path-edit.js';
 import type { Context } from '../plugin.js';
 
 /** Where the latest attempt went. */
@@ -14,7 +14,7 @@ export function rewrite(config: FilterConfig<'rewrite'>, { route }: Setting): Fi
       if (config.host !== undefined) context.upstream.host = config.host;
       if (!edit) return undefined;
       const path = edit(context);
-      if (path === undefined) return climbingPath(context);
+      if (path === undefined) return unsafePath(context);
       context.upstream.path = path;
       return undefined;
     },
