@@ -57,10 +57,37 @@ describe('formats', () => {
     ['ingress-nginx', `[pod/a/b] 2025-03-01T12:00:01.123456789Z ${INGRESS}`, timed],
     ['envoy', ENVOY, { ...timed, host: 'shop.example' }],
     ['envoy', ISTIO, timed],
+    ['envoy', ENVOY.replace('192.0.2.1', '192.0.2.1:4711'), timed],
+    ['common', COMMON.replace('- -', '- ""'), { user: undefined }],
+    ['common', COMMON.replace('- -', 'ident  bob').replace('] ', ']  '), { user: 'bob' }],
+    ['common', COMMON.replace(' - ', ':4711 - '), { host: '' }],
+    ['common', `access.log.1:${COMMON}`, { host: '' }],
+    ['common', `shop.example ${COMMON}`, { host: 'shop.example', user: undefined }],
+    ['common', `198.51.100.9, ${COMMON}`, { headers: ['x-forwarded-for', '198.51.100.9, 192.0.2.1'], user: undefined }],
+    ['combined', `${COMMON} "-" "-" "unknown, 198.51.100.9"`, { headers: ['x-forwarded-for', 'unknown, 198.51.100.9'] }],
     ['sluice', `  ${SLUICE},`, timed],
     ['sluice', SLUICE, { ...timed, host: 'shop.example' }],
   ])('%s (%#)', (name, text, fields) => {
     expect(parseLogLine(text)).toMatchObject({ format: { name }, timeMs: START, peer: '192.0.2.1', method: 'GET', target: '/a?b=1', status: 401, ...fields });
+  });
+
+  test.each([
+    '2025-03-01T12:00:01.123456789Z ',
+    '2025-03-01T14:00:01.1+02:00 stdout F ',
+    '[pod/a/b] ',
+    'web-1  | ',
+    'web-7d9f nginx ',
+    'Mar  1 12:00:01 10.0.0.9 nginx[12]: ',
+  ])('the prefix "%s" changes nothing', (prefix) => {
+    for (const sample of [...SAMPLES, `shop.example:443 ${COMBINED}`]) expect(parseLogLine(prefix + sample)).toEqual(parseLogLine(sample));
+  });
+
+  test("Docker's wrapping changes nothing", () => {
+    for (const sample of SAMPLES) expect(parseLogLine(JSON.stringify({ log: `${sample}\n`, stream: 'stdout' }))).toEqual(parseLogLine(sample));
+  });
+
+  test.each(['2001:db8::1', '[2001:db8::1]', '[2001:db8::1]:4711'])('the peer %s', (peer) => {
+    for (const prefix of ['', 'web-1 | ']) expect(parseLogLine(prefix + COMMON.replace('192.0.2.1', peer))).toMatchObject({ peer: '2001:db8::1', host: '' });
   });
 
   test('damaged lines are read or counted, and never crash the report', async () => {
@@ -126,6 +153,13 @@ describe('judging', () => {
     const shuffled = times.toSorted((a, b) => a + ((a * 7919) % 9001) - b - ((b * 7919) % 9001));
     const report = await replay([rule({ requests: 7, window: '1s' })], [...shuffled, 5].map((at) => line(at)));
     expect(report).toMatchObject({ total: times.length, limited: 0.3 * times.length, outOfOrder: 1 });
+  });
+
+  test('a busy log whose lines are seconds late counts as the sorted one does', async () => {
+    const requests = Array.from({ length: 8 * SORTED_LINES }, (_, n) => ({ at: n >> 1, late: (n * 7919) % 9001, clientIP: `10.0.0.${n % 100}` }));
+    const lines = requests.toSorted((a, b) => a.at + a.late - b.at - b.late).map(({ at, clientIP }) => line(at, { clientIP }));
+    // Each client sends 20 requests a second.
+    expect(await replay([rule({ requests: 15, window: '1s' })], lines)).toMatchObject({ limited: lines.length / 4, outOfOrder: 0 });
   });
 
   test('idle clients are forgotten, but not the notable ones', async () => {

@@ -1,4 +1,5 @@
 import { logFormat, type LogEntry } from './entry.js';
+import { bareAddress, parseOrigin } from './origin.js';
 import { parseLogTime } from './times.js';
 
 const AGENT = 'header:user-agent';
@@ -15,18 +16,19 @@ const SLUICE = logFormat('sluice', 'host', 'user', 'upstreamTime', 'duration');
 const QUOTED = String.raw`"([^"\\]*(?:\\.[^"\\]*)*)"`;
 const REQUEST = String.raw`"([A-Z][A-Z_-]*) ([^ "\\]*(?:\\.[^ "\\]*)*)(?: HTTP/[\d.]+)?"`;
 
-/** Apache's vhost_combined puts `HOST:PORT` first, and old ingress-nginx repeats the address in brackets. */
+/** Apache logs an empty user as `""`. */
 const NCSA_LINE = new RegExp(
-  String.raw`^(?:([\w.-]+:\d+) )?([^ "]+) (?:- \[[^\]]*\] )?[^ "]+ ([^[]+) \[([^\]]+)\] ${REQUEST} (\d{3}) (?:\d+|-)(?: ${QUOTED} ${QUOTED})?`,
+  String.raw`^([^"]{1,1000}?(?:"")?) \[(\d[^\]]{1,40})\] +${REQUEST} (\d{3}|-) (?:\d+|-)(?: ${QUOTED} ${QUOTED})?`,
 );
-const FORWARDED_TAIL = /^ "([\d.:a-fA-F, ]+)"/;
+/** A client may put anything before the address that a proxy appends. */
+const FORWARDED_TAIL = /^ "((?:[^"]*, ?)?[\d.:a-fA-F]+)"/;
 const INGRESS_TAIL = /^ \d+ ([\d.]+) \[[^\]]*\](?: \[[^\]]*\])? (.*)/;
 /** Istio's default is Envoy's with three more fields after the flags, and the peer's address near the end. */
 const ENVOY_LINE = new RegExp(
-  String.raw`^\[([^\]]+)\] ${REQUEST} (\d+) \S+(?: \S+ \S+ "[^"]*")? \d+ \d+ (\d+|-) (\d+|-) "([^"]*)" "(.*?)" "([^"]*)" "([^"]*)" "[^"]*"(?: \S+ \S+ \S+ (\S+):\d+)?`,
+  String.raw`^[^"]{0,1000}?\[(\d{4}-[^\]]{1,40})\] ${REQUEST} (\d+) \S+(?: \S+ \S+ "[^"]*")? \d+ \d+ (\d+|-) (\d+|-) "([^"]*)" "(.*?)" "([^"]*)" "([^"]*)" "[^"]*"(?: \S+ \S+ \S+ (\S+:\d+))?`,
 );
-/** What `kubectl logs --prefix --timestamps` and container runtimes put before a line. */
-const CONTAINER_PREFIX = /^\s*(?:\[pod\/\S+\] )?(?:\d{4}-\d\d-\d\dT\S+ (?:std(?:out|err) F )?)?/;
+/** JSON, after whatever kubectl, a container runtime or a log collector put first. */
+const JSON_START = /^[^"{]{0,1000}(?=\{\s*")/;
 
 const NO_HEADERS: readonly string[] = [];
 
@@ -55,32 +57,33 @@ function ingressUpstreamMs(fields: string): number | undefined {
 
 function parseNcsa(line: string): LogEntry | undefined {
   const fields = NCSA_LINE.exec(line);
-  if (!fields) return undefined;
-  const host = fields[1];
-  const agent = fields[9];
+  const origin = fields && parseOrigin(fields[1] ?? '');
+  if (!fields || !origin) return undefined;
+  const { host, peer, forwarded } = origin;
+  const agent = fields[7];
   const tail = line.slice(fields[0].length);
   const ingress = agent !== undefined && tail ? INGRESS_TAIL.exec(tail) : null;
   const durationMs = (ingress && milliseconds(ingress[1], 1000)) ?? 0;
   const headers: string[] = [];
-  addHeader(headers, 'referer', fields[8]);
+  addHeader(headers, 'referer', fields[6]);
   addHeader(headers, 'user-agent', agent);
-  if (tail && !ingress) addHeader(headers, 'x-forwarded-for', FORWARDED_TAIL.exec(tail)?.[1]);
+  addHeader(headers, 'x-forwarded-for', forwarded ?? (tail && !ingress ? FORWARDED_TAIL.exec(tail)?.[1] : undefined));
 
   let format = host ? COMBINED_WITH_HOST : COMBINED;
   if (ingress) format = INGRESS_NGINX;
   else if (agent === undefined) format = host ? COMMON_WITH_HOST : COMMON;
-  const user = given(fields[3]);
+  const user = origin.user === '""' ? undefined : given(origin.user);
   return {
     // nginx logs the second in which a request ended.
-    timeMs: parseLogTime(fields[4] ?? '') - (durationMs - (durationMs % 1000)),
+    timeMs: parseLogTime(fields[2] ?? '') - (durationMs - (durationMs % 1000)),
     format,
-    method: fields[5] ?? '',
-    target: unescape(fields[6] ?? ''),
+    method: fields[3] ?? '',
+    target: unescape(fields[4] ?? ''),
     host: host ?? '',
-    peer: fields[2],
+    peer,
     headers,
     user: user && Buffer.from(unescape(user), 'latin1').toString(),
-    status: Number(fields[7]),
+    status: Number(fields[5]) || undefined,
     upstreamMs: ingress ? ingressUpstreamMs(ingress[2] ?? '') : undefined,
     durationMs,
   };
@@ -90,6 +93,8 @@ function parseEnvoy(line: string): LogEntry | undefined {
   const fields = ENVOY_LINE.exec(line);
   if (!fields) return undefined;
   const forwarded = given(fields[7]);
+  // Envoy logs no peer, but at the edge it appends the peer to X-Forwarded-For.
+  const peer = forwarded?.slice(forwarded.lastIndexOf(',') + 1).trim() ?? fields[11];
   const headers: string[] = [];
   addHeader(headers, 'x-forwarded-for', forwarded);
   addHeader(headers, 'user-agent', fields[8]);
@@ -100,8 +105,7 @@ function parseEnvoy(line: string): LogEntry | undefined {
     method: fields[2] ?? '',
     target: fields[3] ?? '',
     host: given(fields[10]) ?? '',
-    // Envoy logs no peer, but at the edge it appends the peer to X-Forwarded-For.
-    peer: forwarded?.slice(forwarded.lastIndexOf(',') + 1).trim() ?? fields[11]?.replace(/^\[|\]$/g, ''),
+    peer: peer && bareAddress(peer),
     headers,
     user: undefined,
     status: Number(fields[4]) || undefined,
@@ -110,7 +114,7 @@ function parseEnvoy(line: string): LogEntry | undefined {
   };
 }
 
-function parseSluice(line: string): LogEntry | string {
+function parseJson(line: string): LogEntry | string {
   let record: Record<string, unknown>;
   try {
     const json = line.endsWith(',') ? line.slice(0, -1) : line;
@@ -118,7 +122,9 @@ function parseSluice(line: string): LogEntry | string {
   } catch {
     return 'not one whole JSON object';
   }
-  const { time, method, path, host, clientIP, user } = record;
+  const { time, method, path, host, clientIP, user, log } = record;
+  // Docker's own log files wrap each line.
+  if (typeof log === 'string') return parseLogLine(Buffer.from(log.trimEnd()).toString('latin1'));
   if (typeof time !== 'string' || typeof method !== 'string' || typeof path !== 'string') return 'JSON without the time, method and path of a request';
   const number = (value: unknown): number | undefined => (typeof value === 'number' || typeof value === 'string' ? milliseconds(String(value)) : undefined);
   return {
@@ -136,18 +142,16 @@ function parseSluice(line: string): LogEntry | string {
   };
 }
 
-function parseBare(line: string): LogEntry | string | undefined {
-  if (line[0] === '{') return parseSluice(line);
-  return line[0] === '[' ? parseEnvoy(line) : parseNcsa(line);
+function parseAny(line: string): LogEntry | string {
+  // Envoy's comes first, since its start also fits the common format.
+  const entry = line[0] === '{' ? undefined : (parseEnvoy(line) ?? parseNcsa(line));
+  if (entry) return entry;
+  const prefix = JSON_START.exec(line)?.[0];
+  return prefix === undefined ? 'not an HTTP request in a known format' : parseJson(line.slice(prefix.length));
 }
 
 /** Reads a line in any known format, or says why it cannot. The text is Latin-1, as a request's bytes are. */
 export function parseLogLine(line: string): LogEntry | string {
-  let entry = parseBare(line);
-  if (!entry) {
-    const bare = line.replace(CONTAINER_PREFIX, '');
-    if (bare !== line) entry = parseBare(bare);
-  }
-  if (typeof entry !== 'object') return entry ?? 'not an HTTP request in a known format';
-  return entry.timeMs >= 0 ? entry : 'its time is not a date';
+  const entry = parseAny(line);
+  return typeof entry === 'string' || entry.timeMs >= 0 ? entry : 'its time is not a date';
 }
