@@ -3,13 +3,15 @@ import type { RouteSpecInput } from '../api/route.js';
 import type { Settings } from './settings.js';
 
 const SENSITIVE = ['Cookie', 'Set-Cookie', 'Authorization'];
+/** Zuul wrote these itself, so listing one changed nothing. Removing one here would change how a body is sent. */
+const FRAMING = /^(host|connection|content-length|transfer-encoding)$/i;
 const NEVER_RETURNED = ['Server', 'X-Application-Context'];
 
 function headerList(setting: Settings): string[] | undefined {
   return setting.list()?.filter((name) => {
     const valid = !name.includes('*') && headerName.safeParse(name).success;
     if (!valid) setting.note('mistake', `"${name}" names no header, so it removes nothing; the list takes no wildcards`);
-    return valid;
+    return valid && !FRAMING.test(name);
   });
 }
 

@@ -26,6 +26,9 @@ function adviseOnRoutes({ gateway, notes }: Import, manifests: readonly Manifest
   if (routes.some((route) => route.discovery)) {
     todo('Zuul routed to every registered service, so the Route with "discovery" exposes every Service in the namespace. Narrow it with discovery.selector, or delete it');
   }
+  if (routes.length === 0) {
+    todo('No route is imported. If Zuul found its services in a registry, also give the file with the registry\'s settings, or add eureka.client.enabled=true');
+  }
   if (routes.some((route) => route.retries)) todo('Zuul retried only if Spring Retry was on its classpath. If it was not, delete "retries"');
   if (routes.length > 0 && gateway === undefined) todo('In a cluster these Routes attach to every sidecar in the namespace. For a shared gateway, pass --gateway NAME');
 }
@@ -37,7 +40,8 @@ export function importZuul(sources: readonly Source[], options: ImportOptions = 
   const context = { settings, mount: readMount(settings), gateway: options.gateway, notes };
   const routes = importRoutes(context);
   if (!settings.at('zuul').present && routes.discovery === undefined) {
-    throw new ZuulError(undefined, `${sources.map(({ name }) => name).join(', ')}: no setting starts with "zuul"`);
+    const hint = settings.exactly('kind').filled ? "; from a ConfigMap, pipe the settings in: kubectl get configmap NAME -o jsonpath='{.data.application\\.yml}'" : '';
+    throw new ZuulError(undefined, `${sources.map(({ name }) => name).join(', ')}: no setting starts with "zuul"${hint}`);
   }
   const manifests = [...routes.manifests, ...importPolicies(context, routes)];
   adviseOnRoutes(context, manifests);

@@ -1,10 +1,11 @@
 import { cidr, MAX_ITEMS, MAX_PATTERN } from '../api/fields.js';
-import { antToRegex, escapeRegex, literalSegments, mayOverlap, segmentsOf } from './ant.js';
+import { antToRegex, literalSegments, mayOverlap, segmentsOf } from './ant.js';
 import type { Import, Manifest } from './manifest.js';
+import { mountedMatches, type Mount } from './mount.js';
 import { kubernetesName } from './names.js';
 import { readPolicies, type PolicyList } from './policy-settings.js';
 import { PolicyWriter, type Target } from './policy-writer.js';
-import type { ImportedRoute, ImportedRoutes } from './routes.js';
+import { CATCH_ALL, type ImportedRoute, type ImportedRoutes } from './routes.js';
 import type { RuleInput } from './rules.js';
 import type { Settings } from './settings.js';
 
@@ -14,7 +15,7 @@ function groupBy<T>(items: readonly T[], keyOf: (item: T) => string): T[][] {
   return [...groups.values()];
 }
 
-function targetOf(name: string, routes: readonly ImportedRoute[]): Target {
+function targetOf(name: string, routes: readonly Pick<ImportedRoute, 'name' | 'id' | 'stripped'>[]): Target {
   const stripped = [...new Set(routes.map((route) => antToRegex(route.stripped)))].sort((a, b) => b.length - a.length);
   return {
     name,
@@ -78,19 +79,25 @@ function importDenials(writer: PolicyWriter, deny: Settings, routes: readonly st
   writer.write({ name: 'deny-request', routeNames }, deny, { rejection: status === 403 ? undefined : { status }, rules });
 }
 
-/** All discovered services share one Route, so each one's policy first exempts the paths of the others. */
-function importDiscovered(writer: PolicyWriter, { mount }: Import, route: string, lists: ReadonlyMap<string, PolicyList>, defaults: PolicyList): void {
-  const pathOf = (service: string): { path: string } => ({ path: `${mount.context}${mount.prefix}/${kubernetesName(service)}/**` });
-  for (const [id, list] of lists) {
-    const target = { name: id, routeNames: [route], id, strippedRegex: `/${escapeRegex(kubernetesName(id))}` };
-    writer.limit(target, list, [{ name: 'other-services', unless: [pathOf(id)], action: 'Exempt' }, ...writer.rules(list, target)]);
-  }
-  const target = { name: `defaults-${route}`, routeNames: [route], id: undefined, strippedRegex: '/[^/]+' };
-  const exempt: RuleInput[] = lists.size > 0 ? [{ name: 'own-policy', when: [...lists.keys()].map(pathOf), action: 'Exempt' }] : [];
+/** All discovered services share one Route, so a policy for one of them first exempts the paths of the others. */
+function limitDiscovered(writer: PolicyWriter, { mount }: Import, discovery: string, id: string, list: PolicyList, sharing: readonly ImportedRoute[]): void {
+  const own = { name: discovery, id, stripped: `/${kubernetesName(id)}` };
+  const target = targetOf(id, [...sharing, own]);
+  const unless = [...sharing.flatMap(({ path }) => mountedMatches(mount, mount.prefix + path)), discoveredPath(mount, id)];
+  writer.limit(target, list, [{ name: 'other-services', unless, action: 'Exempt' }, ...writer.rules(list, target)]);
+}
+
+function discoveredPath({ context, prefix }: Mount, service: string): { path: string } {
+  return { path: `${context}${prefix}/${kubernetesName(service)}/**` };
+}
+
+function limitOtherDiscovered(writer: PolicyWriter, { mount }: Import, discovery: string, services: readonly string[], defaults: PolicyList): void {
+  const target = { name: `defaults-${discovery}`, routeNames: [discovery], id: undefined, strippedRegex: '/[^/]+' };
+  const exempt: RuleInput[] = services.length > 0 ? [{ name: 'own-policy', when: services.map((id) => discoveredPath(mount, id)), action: 'Exempt' }] : [];
   writer.limit(target, defaults, [...exempt, ...writer.rules(defaults, target)]);
 }
 
-export function importPolicies(context: Import, { declared, discovery }: ImportedRoutes): Manifest[] {
+export function importPolicies(context: Import, { declared, leftOut, discovery, discovers }: ImportedRoutes): Manifest[] {
   const limiter = context.settings.at('zuul.ratelimit');
   if (!limiter.at('enabled').boolean()) {
     limiter.drop('leftOut', 'every limiter setting, since zuul.ratelimit.enabled is not true and Zuul limited nothing');
@@ -100,21 +107,28 @@ export function importPolicies(context: Import, { declared, discovery }: Importe
   const { defaults, byRoute } = readPolicies(limiter);
   // A file of limits alone is for Routes that were, or will be, imported apart.
   const routesElsewhere = !context.settings.at('zuul.routes').present && discovery === undefined;
-  const discovered = new Map<string, PolicyList>();
+  const discovered: string[] = [];
 
   importDenials(writer, limiter.at('deny-request'), [...declared.map(({ name }) => name), ...(discovery ? [discovery] : [])]);
   for (const [id, list] of byRoute) {
     const routes = declared.filter((route) => route.id === id);
     const unknown = `names no route${unknownRouteAdvice(id, declared)}`;
-    if (routes.length > 0) {
-      warnOfMisplacedPaths(context, list, routes);
+    if (routes.length > 0) warnOfMisplacedPaths(context, list, routes);
+    // A discovered route's id is its service, so it shares the policy and counters of declared routes with that id.
+    if (discovery !== undefined && discovers(id) && (routes.length === 0 || routes.some(({ target }) => kubernetesName(target) === kubernetesName(id)))) {
+      if (routes.length === 0) list.settings.note('mistake', `${unknown}; it applies only to a discovered Service of that name`);
+      // A catch-all's pattern cannot tell its own requests from those of other services.
+      const apart = routes.some(({ path }) => path === CATCH_ALL);
+      if (apart) writer.limit(targetOf(id, routes), list);
+      limitDiscovered(writer, context, discovery, id, list, apart ? [] : routes);
+      discovered.push(id);
+    } else if (routes.length > 0) {
       writer.limit(targetOf(id, routes), list);
+    } else if (leftOut.has(id)) {
+      list.settings.drop('leftOut', 'its route is left out');
     } else if (routesElsewhere) {
       list.settings.note('mistake', `${unknown}; it is written for a Route of that name that strips nothing. Import the file of routes along with this one`);
       writer.limit({ name: id, routeNames: [kubernetesName(id)], id, strippedRegex: '' }, list);
-    } else if (discovery !== undefined) {
-      list.settings.note('mistake', `${unknown}; it applies only to a discovered Service of that name`);
-      discovered.set(id, list);
     } else {
       list.settings.drop('mistake', `${unknown}; Zuul never used it, and it is left out`);
     }
@@ -123,7 +137,7 @@ export function importPolicies(context: Import, { declared, discovery }: Importe
   const rest = declared.filter((route) => !byRoute.has(route.id));
   for (const target of defaultTargets(rest, defaults, writer.verbose)) writer.limit(target, defaults);
   if (discovery !== undefined) {
-    importDiscovered(writer, context, discovery, discovered, defaults);
+    limitOtherDiscovered(writer, context, discovery, discovered, defaults);
   } else if (routesElsewhere) {
     writer.limit({ name: 'defaults', routeNames: undefined, id: undefined, strippedRegex: '' }, defaults);
   } else if (rest.length === 0) {

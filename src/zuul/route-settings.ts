@@ -60,6 +60,11 @@ function readRoute(key: string, settings: Settings): ZuulRoute | undefined {
   return { ...declared, path, stripped: strippedBy(path, settings), settings };
 }
 
+/** The id of every route that the settings write out in full, imported or not. */
+export function writtenIds(settings: Settings): string[] {
+  return Array.from(settings.at('zuul.routes').keys()).flatMap(([key, route]) => (route.filled ? [] : (route.at('id').text() ?? key)));
+}
+
 /** The routes in the order declared. Of two with one path, the later takes the earlier one's place. */
 export function readRoutes(settings: Settings): ZuulRoute[] {
   const byPath = new Map<string, ZuulRoute>();

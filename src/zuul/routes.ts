@@ -3,9 +3,9 @@ import { antToRegex, isLiteral, joinPaths, mayOverlap, segmentsOf, type PathMatc
 import { headerFilters } from './headers.js';
 import { checkedManifest, ZUUL_ID, type Import, type Manifest } from './manifest.js';
 import { mountedMatches, mountRegex } from './mount.js';
-import { Names } from './names.js';
+import { kubernetesName, Names } from './names.js';
 import { priorities } from './priority.js';
-import { readRoutes, type ZuulRoute } from './route-settings.js';
+import { readRoutes, writtenIds, type ZuulRoute } from './route-settings.js';
 import type { Settings } from './settings.js';
 import { serviceUpstream, urlUpstream } from './upstream.js';
 
@@ -18,12 +18,23 @@ export interface ImportedRoute extends ZuulRoute {
 export interface ImportedRoutes {
   readonly manifests: Manifest[];
   readonly declared: ImportedRoute[];
+  /** The ids of routes that were reported and not imported. */
+  readonly leftOut: ReadonlySet<string>;
   /** The name of the Route for discovered services, if there is one. */
   readonly discovery: string | undefined;
+  /** Whether Zuul would have given a service of this name a route of its own, `/NAME/**`. */
+  readonly discovers: (service: string) => boolean;
 }
 
-const CATCH_ALL = '/**';
-const REGISTRIES = ['eureka.client', 'spring.cloud.consul.discovery', 'spring.cloud.nacos.discovery', 'spring.cloud.zookeeper', 'spring.cloud.kubernetes.discovery'];
+export const CATCH_ALL = '/**';
+/** For each registry, the key whose settings show that it was in use, and the switches that turn it off. */
+const REGISTRIES: readonly (readonly [string, ...string[]])[] = [
+  ['eureka', 'client.enabled', 'client.fetch-registry'],
+  ['spring.cloud.consul.discovery', 'enabled'],
+  ['spring.cloud.nacos.discovery', 'enabled'],
+  ['spring.cloud.zookeeper', 'enabled', 'discovery.enabled'],
+  ['spring.cloud.kubernetes.discovery', 'enabled'],
+];
 
 const encodePath = (path: string): string => path.replace(/[\s?#]/g, encodeURIComponent);
 
@@ -53,7 +64,8 @@ function ignoredMatches({ settings, mount }: Import, path: string): PathMatch[] 
 
 function forwardedHeaders(zuul: Settings, prefix: string): RouteSpecInput['forwardedHeaders'] {
   if (zuul.at('add-proxy-headers').boolean() === false) return { enabled: false };
-  return prefix ? { prefix: encodePath(prefix) } : undefined;
+  // A header cannot hold every character that a path can. The Buffer replaces lone surrogates, which have no encoding.
+  return prefix ? { prefix: Buffer.from(encodePath(prefix)).toString().replace(/[^ -~]+/g, encodeURIComponent) } : undefined;
 }
 
 function declaredSpec(context: Import, route: ZuulRoute, priority: number): RouteSpecInput {
@@ -89,9 +101,9 @@ function discoverySpec(context: Import): RouteSpecInput | undefined {
   const zuul = settings.at('zuul');
   const ignored = zuul.at('ignored-services').list() ?? [];
   const skipsItself = zuul.at('ignore-local-service').boolean() ?? true;
-  if (ignored.includes('*')) return undefined;
-  const registries = REGISTRIES.map((key) => settings.at(key)).filter((registry) => registry.present);
-  const fetches = (registry: Settings): boolean => ['enabled', 'fetch-registry'].every((key) => registry.at(key).boolean() !== false);
+  if (ignored.includes('*') || settings.at('spring.cloud.discovery.enabled').boolean() === false) return undefined;
+  const registries = REGISTRIES.filter(([key]) => settings.at(key).present);
+  const fetches = ([key, ...switches]: (typeof REGISTRIES)[number]): boolean => switches.every((name) => settings.at(key).at(name).boolean() !== false);
   if (registries.length > 0 ? !registries.some(fetches) : ignored.length === 0) return undefined;
 
   const self = skipsItself ? settings.at('spring.application.name').text() : undefined;
@@ -108,10 +120,21 @@ function discoverySpec(context: Import): RouteSpecInput | undefined {
   };
 }
 
+function warnOfHiddenRoutes(routes: readonly ZuulRoute[]): void {
+  const folders = new Map<string, ZuulRoute>();
+  for (const route of routes) {
+    const segments = segmentsOf(route.path);
+    const wider = segments.map((_, index) => folders.get(joinPaths(...segments.slice(0, index + 1), '**'))).find(Boolean);
+    if (wider) route.settings.note('mistake', `no request reaches it, since ${wider.path} is declared first and the first match wins`);
+    folders.set(route.path, route);
+  }
+}
+
 export function importRoutes(context: Import): ImportedRoutes {
   const routes = readRoutes(context.settings);
   const discovered = discoverySpec(context);
   const ordered = routes.filter(({ path }) => path !== CATCH_ALL);
+  warnOfHiddenRoutes(ordered);
   const ranks = new Map(priorities(ordered.map(({ path }) => path)).map((priority, index) => [ordered[index], priority]));
   // The catch-all comes last: after discovery, and after patterns that are no more specific than itself.
   const lastRank = discovered ? -2 : ordered.some(({ path }) => /^\/[^/]*\*|[{?]/.test(path)) ? -1 : 0;
@@ -129,5 +152,12 @@ export function importRoutes(context: Import): ImportedRoutes {
   const origin = context.settings.at('zuul.ignored-services');
   const discovery = discovered && checkedManifest({ kind: 'Route', metadata: { name: names.take('discovered') }, spec: discovered }, origin);
   if (discovery) manifests.push(discovery);
-  return { manifests, declared, discovery: discovery?.metadata.name };
+  const ignored = (discovered?.discovery?.ignore ?? []).map((pattern) => new RegExp(`^${antToRegex(pattern)}$`));
+  const discovers = (service: string): boolean => {
+    const name = kubernetesName(service);
+    return discovery !== undefined && name !== '' && !ignored.some((pattern) => pattern.test(name)) && !routes.some(({ path }) => path === `/${name}/**`);
+  };
+  const leftOut = new Set([...writtenIds(context.settings), ...routes.map(({ id }) => id)]);
+  for (const { id } of declared) leftOut.delete(id);
+  return { manifests, declared, leftOut, discovery: discovery?.metadata.name, discovers };
 }

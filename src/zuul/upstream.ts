@@ -10,6 +10,7 @@ type Lookup = (key: string) => Settings;
 const ALL_METHODS = ['GET', 'HEAD', 'POST', 'PUT', 'PATCH', 'DELETE', 'OPTIONS'];
 const MAX_RETRIES = 10;
 const DAY_MS = 86_400_000;
+const DEFAULT_IDLE_MS = 300_000;
 /** A request count that no window reaches, for a breaker that only bounds concurrency. */
 const NEVER = 1_000_000_000;
 
@@ -23,6 +24,12 @@ const BALANCERS: ReadonlyMap<string, RouteSpecInput['loadBalancer']> = new Map([
 /** To Java's HTTP clients, zero or less means no time-out. */
 const waitMs = (ms: number): number => (ms > 0 ? Math.min(ms, DAY_MS) : DAY_MS);
 const wait = (ms: number): string => formatDuration(waitMs(ms));
+
+/** Java bounded only the backend's silence. `idle` bounds a client's upload too, so it is never set below its default. */
+function timeouts(connectMs: number, responseMs: number, silenceMs: number): Upstream['timeouts'] {
+  return { connect: wait(connectMs), response: wait(responseMs), idle: waitMs(silenceMs) > DEFAULT_IDLE_MS ? wait(silenceMs) : undefined };
+}
+
 const optionalWait = (ms: number | undefined): string | undefined => (ms === undefined ? undefined : wait(ms));
 
 /** A service's own setting, else the general one, which then counts as carried over all the same. */
@@ -37,9 +44,9 @@ export function urlUpstream(settings: Settings, written: string, route: Settings
   const url = written.replace(/^(\w+:\/\/)[^/]*@/, '$1');
   if (url !== written) route.note('leftOut', "the login in the route's URL; set an Authorization header with a requestHeaders filter");
   if (url.includes('*')) route.note('mistake', 'a "*" in the target URL is sent to the backend as it is; the rest of the path is added without it');
-  const silence = wait(settings.at('zuul.host.socket-timeout-millis').integer() ?? 10_000);
-  const connect = wait(settings.at('zuul.host.connect-timeout-millis').integer() ?? 2000);
-  return { backends: [{ url }], timeouts: { connect, response: silence, idle: silence } };
+  const silenceMs = settings.at('zuul.host.socket-timeout-millis').integer() ?? 10_000;
+  const connectMs = settings.at('zuul.host.connect-timeout-millis').integer() ?? 2000;
+  return { backends: [{ url }], timeouts: timeouts(connectMs, silenceMs, silenceMs) };
 }
 
 function backends(service: string, ribbon: Lookup): Upstream['backends'] {
@@ -113,7 +120,7 @@ export function serviceUpstream(settings: Settings, service: string | undefined,
   return {
     backends: service === undefined ? undefined : backends(service, ribbon),
     loadBalancer: loadBalancer(ribbon('NFLoadBalancerRuleClassName')),
-    timeouts: { connect: wait(ribbon('ConnectTimeout').integer() ?? 1000), response: wait(Math.min(readMs, deadlineMs)), idle: wait(readMs) },
+    timeouts: timeouts(ribbon('ConnectTimeout').integer() ?? 1000, Math.min(readMs, deadlineMs), readMs),
     retries: retrying,
     circuitBreaker: circuitBreaker(hystrix, maxConcurrent(settings, service)),
   };

@@ -54,7 +54,7 @@ spec:
   gateway: edge
   matches: [{path: /a/**}, {path: /zuul/a/**}]
   backends: [{url: 'http://a.example'}]
-  timeouts: {connect: 2s, response: 10s, idle: 10s}
+  timeouts: {connect: 2s, response: 10s}
   forwardedHeaders: {prefix: /a}
   filters:
     - rewrite: {stripPrefix: /zuul}
@@ -178,6 +178,47 @@ hystrix.command:
     }
   });
 
+  test('a short read time-out does not cut off a slow upload, and a long one is kept', () => {
+    const timeouts = (ms: number) => imported(`zuul.routes.a: /a/**\nribbon.ReadTimeout: ${ms}`).routes.a.timeouts;
+    expect(timeouts(1000)).toEqual({ connect: '1s', response: '1s' });
+    expect(timeouts(600_000)).toEqual({ connect: '1s', response: '10m', idle: '10m' });
+  });
+
+  test.each([
+    ['eureka.instance.prefer-ip-address: true', true],
+    ['spring.cloud.zookeeper.connect-string: z', true],
+    ['spring.cloud.zookeeper.discovery.enabled: false', false],
+    ['eureka.client.fetch-registry: false', false],
+    ['eureka.client.region: x\nspring.cloud.discovery.enabled: false', false],
+  ])('a registry, by %j: %s', (settings, found) => expect('discovered' in imported(ROUTE + settings).routes).toBe(found));
+
+  test("a service's discovered route shares the policy of its declared one", () => {
+    const limits = 'eureka.client.enabled: true\nzuul.ratelimit: {enabled: true, policy-list.stock: [{limit: 1, type: url}], default-policy-list: [{limit: 2}]}\n';
+    const { policies } = imported(`${limits}zuul.routes.stock.path: /s/**`);
+    expect(policies.stock).toMatchObject({
+      targetRefs: [{ name: 'stock' }, { name: 'discovered' }],
+      rules: [
+        { unless: [{ path: '/s/**' }, { path: '/zuul/s/**' }, { path: '/stock/**' }], action: 'Exempt' },
+        { when: [{ pathRegex: '(?:/zuul)?(?:/stock|/s)(?P<url>.*)' }], per: ['param:url'] },
+      ],
+    });
+    expect(policies['defaults-discovered'].rules[0]).toMatchObject({ when: [{ path: '/stock/**' }], action: 'Exempt' });
+    for (const hidden of ['zuul.routes.stock.path: /stock/**', 'zuul: {routes.stock.path: /s/**, ignored-services: st*}']) {
+      expect(imported(limits + hidden).policies.stock.targetRefs).toEqual([{ name: 'stock' }]);
+    }
+    const beside = imported(`${limits}zuul.routes.stock.path: /**`).policies;
+    expect([beside.stock.targetRefs, beside['stock-2'].targetRefs]).toEqual([[{ name: 'stock' }], [{ name: 'discovered' }]]);
+  });
+
+  test('headers that frame a body are never removed', () => {
+    const { routes } = imported(`${ROUTE}zuul: {sensitive-headers: Content-Length, ignored-headers: 'Host, X-A, transfer-encoding'}`);
+    expect(routes.a.filters).toContainEqual({ requestHeaders: { remove: ['X-A'] } });
+  });
+
+  test('a ConfigMap is refused with the way to get its settings', () => {
+    expect(() => imported('kind: ConfigMap\ndata: {application.yml: "zuul: {}"}')).toThrow("jsonpath='{.data.application\\.yml}'");
+  });
+
   test('names are valid and distinct, and defaults reach any number of routes', () => {
     expect(Object.keys(imported('zuul.routes: {no: /no/**, A_b: /a/b/**, a-b: {}, Café.url: http://x, 订单.url: http://x, a_B.url: http://x}').routes)).toEqual(['no', 'a-b', 'cafe', 'route', 'a-b-2']);
     const many = Array.from({ length: 600 }, (_, n) => `zuul.routes.service-${n}.url: http://x\n`).join('');
@@ -209,6 +250,12 @@ describe('notes', () => {
     [limiter('behind-proxy: true'), '--trusted-proxies'],
     [`${ROUTE}zuul.ratelimit: {enable: true, policy-list.a: [{limit: 1}]}`, 'zuul.ratelimit.enabled is not true'],
     [`${ROUTE}zuul.routes.ignored-patterns: /b/**`, 'probably indented wrongly'],
+    [`${ROUTE}zuul.routes.b: /a/b/**`, 'zuul.routes.b: no request reaches it, since /a/** is declared first'],
+    [`${limiter('policy-list.b: [{limit: 1}]')}zuul.routes.b.url: \${B}`, 'policy-list.b: its route is left out'],
+    [`${limiter('policy-list.b: [{limit: 1}]')}zuul.ignored-services: b`, 'policy-list.b: names no route; Zuul never used it'],
+    ['zuul.routes.a: {path: /a/**, ignoredPatterns: /a/b}', 'mistake app.yml:1: zuul.routes.a.ignoredPatterns: is not a setting of a route'],
+    [`${ROUTE}zuul.routes.ratelimit.enabled: true`, 'belongs directly under "zuul"'],
+    ['zuul.add-host-header: true', 'No route is imported'],
     [`${ROUTE}zuul.routes.b: /a/**`, 'has the same path and replaces this one'],
     ['zuul.routes.a: {url: "http://a/**", strip: false}', 'a "*" in the target URL'],
     ['zuul.routes.a: {url: "http://a", strip: false}', 'zuul.routes.a.strip: is not a setting of a route'],

@@ -38,6 +38,11 @@ export const moreCases: Case[] = [
     requests: [passes('/gw/zuul/a/x', '/x', { expectUpstreamHeaders: { 'x-forwarded-prefix': '/gw/a' } }), gets(429, '/gw/a/y'), gets(404, '/a/x')],
   },
   {
+    name: 'a path may be in any script',
+    zuulConfig: 'zuul.routes.a: /商品/**=${UPSTREAM}',
+    requests: [passes('/%E5%95%86%E5%93%81/x', '/x', { expectUpstreamHeaders: { 'x-forwarded-prefix': '/%E5%95%86%E5%93%81' } })],
+  },
+  {
     name: 'a variable may have an expression',
     zuulConfig: "zuul.routes.a: {path: '/u/{id:\\d{2}}/**', stripPrefix: false, url: '${UPSTREAM}'}",
     requests: [passes('/u/12/x', '/u/12/x'), passes('/zuul/u/12', '/u/12'), gets(404, '/u/ab/x')],
