@@ -1,7 +1,9 @@
 /** The wiring that `sluice proxy` and `sluice sidecar` share. */
 import { setFlagsFromString } from 'node:v8';
 import { pino } from 'pino';
+import { describeThrown } from '../filters/chain.js';
 import { loadPlugins } from '../filters/loader.js';
+import { quieted } from '../filters/quiet-log.js';
 import type { Exceeded } from '../limiter/decision.js';
 import { createLimiter, type Limiter } from '../limiter/limiter.js';
 import { openStore } from '../limiter/stores/open.js';
@@ -10,7 +12,7 @@ import type { Listener } from '../proxy/listener.js';
 import { Proxy } from '../proxy/proxy.js';
 import { createHealthServer, type HealthOptions } from '../telemetry/health.js';
 import { listen, type ListenAddress } from '../telemetry/listen.js';
-import { errorMessage, type Logger } from '../telemetry/logger.js';
+import type { Logger } from '../telemetry/logger.js';
 import { Metrics } from '../telemetry/metrics.js';
 
 const DEFAULT_STORE_TIMEOUT_MS = 100;
@@ -56,6 +58,15 @@ export interface Runtime {
   close(graceMs?: number): Promise<void>;
 }
 
+/** A plug-in's timers, streams and promises can fail outside any hook, and that must not end every request. */
+function surviveStrayErrors(logger: Logger): void {
+  const log = quieted(logger);
+  const report = (message: string) => (error: unknown) =>
+    log.error({ error: describeThrown(error), stack: error instanceof Error ? error.stack : undefined }, message);
+  process.on('uncaughtException', report('an exception was thrown with nobody to catch it'));
+  process.on('unhandledRejection', report('a promise was rejected with nobody waiting'));
+}
+
 /** Opens the listeners and the admin port. It is ready once it has a table and has tried the store. */
 export async function startRuntime(options: RuntimeOptions): Promise<Runtime> {
   const { logger, storeTimeoutMs = DEFAULT_STORE_TIMEOUT_MS, onExceeded, metrics = new Metrics() } = options;
@@ -93,8 +104,7 @@ export async function startRuntime(options: RuntimeOptions): Promise<Runtime> {
     return storeTried ? options.notReady?.() : 'waiting for the first attempt to reach the store';
   }
 
-  // Plug-ins may leave promises behind, and one of those must not end every request.
-  process.on('unhandledRejection', (error) => logger.error({ error: errorMessage(error) }, 'a promise was rejected with nobody waiting'));
+  surviveStrayErrors(logger);
   if (options.store) await setStore(options.store);
   await setPlugins(options.plugins);
   options.prepare?.(proxy);

@@ -12,6 +12,10 @@ export class Deadline {
 
   constructor(private readonly onExpiry: () => void) {}
 
+  get isSet(): boolean {
+    return this.dueAtMs !== Infinity;
+  }
+
   set(delayMs: number): void {
     const nowMs = performance.now();
     this.dueAtMs = nowMs + delayMs;

@@ -66,6 +66,11 @@ export class Exchange implements Framing {
     return this.settle !== undefined;
   }
 
+  /** Whether a queue or a Route's time-out will end the present wait. Nothing limits a wait for a plug-in. */
+  get waitIsTimed(): boolean {
+    return this.delay !== undefined || this.forwarding?.isTimed === true;
+  }
+
   admit({ headers, settle }: Admission): void {
     this.limitHeaders = headers;
     this.settle = settle;
@@ -83,7 +88,7 @@ export class Exchange implements Framing {
   abandon(error: unknown): void {
     const stack = error instanceof Error ? error.stack : undefined;
     this.services.failureLog.error({ route: this.plan.id, requestId: this.requestId, error: stack ?? errorMessage(error) }, 'a request failed unexpectedly');
-    this.peer.socket.destroy();
+    this.peer.abort();
   }
 
   /** The last phase. Every way in which a request can end leads here, and only the first call counts. */

@@ -15,6 +15,14 @@ import { Retries } from './upstream/retries.js';
 import { TunnelAttempt, type TunnelListener } from './upstream/tunnel-attempt.js';
 import type { Target } from './upstream/upstreams.js';
 
+const PLAIN_CODING = /^(?:chunked|identity)\s*$/i;
+
+/**
+ * A request that cannot be sent twice is lost if the backend closes its connection as idle just then. Some do that
+ * after a second or two and give no hint, so such a request takes only a connection that was in use a moment ago.
+ */
+const SAFELY_IDLE_MS = 500;
+
 /** Sends a request that the limits and filters have admitted. */
 export function forward(exchange: Exchange, facts: RequestFacts): void {
   const { plan, responder } = exchange;
@@ -71,6 +79,10 @@ export class Forwarding implements TunnelListener {
     private readonly balancer: Balancer,
   ) {}
 
+  get isTimed(): boolean {
+    return this.attempt?.isTimed === true;
+  }
+
   start(): void {
     const { plan, body } = this.exchange;
     const nowMs = performance.now();
@@ -98,6 +110,10 @@ export class Forwarding implements TunnelListener {
   }
 
   onHead(head: ResponseHead): void {
+    // Nothing here undoes another coding, and the client would not be told of it.
+    if (head.coding !== undefined && !PLAIN_CODING.test(head.coding)) {
+      return this.onFault({ cause: 'Unreachable', detail: "The backend's transfer coding is not supported.", delivered: true });
+    }
     const isListed = this.exchange.plan.retries.lists(head.status);
     this.noteAnswer();
     if (isListed && this.retry(undefined)) return;
@@ -162,10 +178,15 @@ export class Forwarding implements TunnelListener {
     const outgoing = outgoingTo(target, exchange, this.facts);
     this.attempt =
       exchange.upgrade === undefined
-        ? new HttpAttempt(endpoint, outgoing, this, this.attempts > 1)
+        ? new HttpAttempt(endpoint, outgoing, this, this.maxIdleMs())
         : new TunnelAttempt(endpoint, outgoing, this, exchange.peer.socket, exchange.upgrade);
     endpoint.inFlight++;
     this.attempt.start();
+  }
+
+  private maxIdleMs(): number {
+    if (this.attempts > 1) return 0;
+    return this.exchange.plan.retries.mayResend(this.facts.method) ? Infinity : SAFELY_IDLE_MS;
   }
 
   private retry(fault: Fault | undefined): boolean {

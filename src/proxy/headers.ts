@@ -63,22 +63,31 @@ export interface ResponseHead {
   /** Without `Content-Length`. */
   readonly headers: string[];
   readonly length: string | undefined;
+  /** `Transfer-Encoding`. */
+  readonly coding: string | undefined;
 }
 
 export function readResponseHead(status: number, statusText: string, raw: readonly (Buffer | string)[]): ResponseHead {
   const headers: string[] = [];
   let connection: string | undefined;
   let length: string | undefined;
+  let coding: string | undefined;
   for (let at = 0; at < raw.length; at += 2) {
     const name = latin1(raw[at]);
     const role = roleOf(name);
-    if (role === 'hop' || role === 'encoding' || role === 'upgrade' || role === 'id') continue;
+    if (role === 'hop' || role === 'upgrade' || role === 'id') continue;
     const value = latin1(raw[at + 1]);
     if (role === 'connection') connection = connection === undefined ? value : `${connection},${value}`;
     else if (role === 'length') length = value;
+    else if (role === 'encoding') coding = coding === undefined ? value : `${coding},${value}`;
     else headers.push(name, value);
   }
-  return { status, statusText, headers: withoutNamed(headers, connection), length };
+  return { status, statusText, headers: withoutNamed(headers, connection), length, coding };
+}
+
+/** Whether an `Upgrade` names HTTP (`h2c`, `TLS`), whose requests a tunnel would carry past every limit and filter. */
+export function carriesHttp(upgrade: string): boolean {
+  return tokensOf(upgrade).some((name) => /^(h2c?|http|tls)(\/|-|$)/.test(name));
 }
 
 export function latin1(bytes: Buffer | string | undefined = ''): string {

@@ -39,9 +39,7 @@ Object.defineProperty(ProxiedMessage.prototype, 'headers', { value: Object.freez
 
 /** The server of one listener: it turns Node's events into Exchanges. */
 export class Frontend {
-  /** Connections that have left HTTP, which Node's server no longer tracks. */
-  readonly upgraded = new Set<Socket>();
-  private readonly peers = new WeakMap<Socket, Peer>();
+  private readonly peers = new Map<Socket, Peer>();
 
   private constructor(
     readonly server: Server,
@@ -77,11 +75,29 @@ export class Frontend {
     return new Frontend(await createTlsServer(options, tls, services.logger), 'https', application, services);
   }
 
+  /** A handshake that is not yet answered is a request like any other. */
+  countTunnels(): number {
+    return [...this.peers.values()].filter(({ current }) => current?.responder.status === 101).length;
+  }
+
+  /** Ends every connection now, tunnels included. */
+  destroy(): void {
+    for (const peer of this.peers.values()) peer.abort();
+    this.server.close();
+    this.server.closeAllConnections();
+  }
+
   private accept(request: IncomingMessage, response: ServerResponse, upgrade: string | undefined): void {
     const { socket } = request;
-    let peer = this.peers.get(socket);
-    if (!peer) this.peers.set(socket, (peer = new Peer(socket, this.scheme, this.application, this.services.clientTimeouts.lingerMs)));
+    const peer = this.peers.get(socket) ?? this.addPeer(socket);
     peer.add(new Exchange(this.services, peer, request, response, upgrade));
+  }
+
+  private addPeer(socket: Socket): Peer {
+    const peer = new Peer(socket, this.scheme, this.application, this.services.clientTimeouts.lingerMs);
+    this.peers.set(socket, peer);
+    socket.once('close', () => this.peers.delete(socket));
+    return peer;
   }
 
   /** Gives the bare socket a response of the usual kind, so that every answer but a 101 takes the usual way. */
@@ -94,7 +110,6 @@ export class Frontend {
       // It was pipelined behind a request that is still being answered.
       return void socket.destroy();
     }
-    this.upgraded.add(socket.once('close', () => this.upgraded.delete(socket)));
     if (head.length > 0) socket.unshift(head);
     response.shouldKeepAlive = false;
     response.on('finish', () => socket.destroySoon());
@@ -105,12 +120,17 @@ export class Frontend {
     this.accept(request, response, headerValue(request.rawHeaders, 'upgrade') ?? '');
   }
 
-  private refuseMalformed({ code = '' }: NodeJS.ErrnoException, socket: Socket): void {
+  private refuseMalformed(error: NodeJS.ErrnoException, socket: Socket): void {
     if (socket.writableEnded) return;
-    const current = this.peers.get(socket)?.current;
+    const { code = '' } = error;
+    const peer = this.peers.get(socket);
+    const current = peer?.current;
     const timedOut = code === 'ERR_HTTP_REQUEST_TIMEOUT';
     const isMalformed = code.startsWith('HPE_') && code !== 'HPE_INVALID_EOF_STATE';
-    if (!socket.writable || !(isMalformed || timedOut) || current?.responder.status !== undefined) return void socket.destroy();
+    if (!socket.writable || !(isMalformed || timedOut)) return this.abort(socket);
+    // The fault is a later request's, and this one may already have taken effect.
+    if (peer && current?.request.complete) return void (peer.refuseRest ??= () => this.refuseMalformed(error, socket));
+    if (current?.responder.status !== undefined) return this.abort(socket);
 
     const [status, detail] = timedOut
       ? [408, "the request's headers did not arrive in time"]
@@ -126,10 +146,16 @@ export class Frontend {
     current.finish();
   }
 
-  /** Silence is the client's fault unless it is waiting for us, which the Route's time-outs govern. */
+  /** Silence ends a connection, unless the client is waiting for something that has a time-out of its own. */
   private closeIfStalled(socket: Socket): void {
     const current = this.peers.get(socket)?.current;
-    if (!current || socket.writableLength > 0 || current.body?.awaitsClient) socket.destroy();
+    if (!current?.waitIsTimed || socket.writableLength > 0 || current.body?.awaitsClient) this.abort(socket);
     else socket.setTimeout(this.services.clientTimeouts.stallMs);
+  }
+
+  private abort(socket: Socket): void {
+    const peer = this.peers.get(socket);
+    if (peer) peer.abort();
+    else socket.destroy();
   }
 }

@@ -1,4 +1,4 @@
-import type { Socket } from 'node:net';
+import { Socket } from 'node:net';
 import { parseAddress, UNKNOWN_ADDRESS, type Address } from '../table/address.js';
 import { MAX_PIPELINED } from './bounds.js';
 import type { Exchange } from './exchange.js';
@@ -9,7 +9,10 @@ import type { Balancer } from './upstream/balancer.js';
 export class Peer {
   /** Read at once: a closed socket no longer knows it. */
   readonly address: Address;
+  /** Answers for bytes that could not be parsed, once the whole requests before them have had their answers. */
+  refuseRest: (() => void) | undefined = undefined;
   private readonly exchanges: Exchange[] = [];
+  private lingering: NodeJS.Timeout | undefined = undefined;
 
   constructor(
     readonly socket: Socket,
@@ -21,8 +24,16 @@ export class Peer {
     this.address = parseAddress(socket.remoteAddress ?? '') ?? UNKNOWN_ADDRESS;
     // Responses that wait their turn get no event of their own.
     socket.once('close', () => {
+      clearTimeout(this.lingering);
       for (const exchange of [...this.exchanges]) exchange.finish();
     });
+    // Node takes a client that stops sending for gone, and would close in good order in the middle of a body.
+    socket.prependListener('end', () => {
+      const response = this.current?.response;
+      if (this.endsBodiesByClosing && response?.headersSent && !response.writableEnded) this.abort();
+    });
+    // Node calls this after a response that says `Connection: close`.
+    socket.destroySoon = () => this.closeAfterUpload();
   }
 
   get current(): Exchange | undefined {
@@ -40,13 +51,29 @@ export class Peer {
     const wasCurrent = exchange === this.current;
     if (wasCurrent) this.exchanges.shift();
     else this.exchanges.splice(this.exchanges.indexOf(exchange), 1);
-    if (!this.socket.writable) return;
+    if (this.socket.destroyed) return;
     if (!exchange.request.complete) this.linger(exchange);
     if (wasCurrent) this.serveNext();
   }
 
+  /** Breaks the connection, so that the client cannot take part of a body for the whole. */
+  abort(): void {
+    const { socket } = this;
+    // What has been written so far may still be held back.
+    while (socket.writableCorked > 0) socket.uncork();
+    if (this.endsBodiesByClosing && this.scheme === 'http' && socket.writable) socket.resetAndDestroy();
+    else socket.destroy();
+  }
+
+  private get endsBodiesByClosing(): boolean {
+    return this.current?.request.httpVersionMinor === 0;
+  }
+
   private serveNext(): void {
     const exchange = this.current;
+    // A request that can get no answer must not reach a backend.
+    if (!this.socket.writable) return;
+    if (this.refuseRest && !exchange?.request.complete) return this.refuseRest();
     if (!exchange) return;
     try {
       serve(exchange);
@@ -57,7 +84,15 @@ export class Peer {
 
   /** Closing on a client that is still sending would reset the connection, and could destroy the answer unread. */
   private linger({ request }: Exchange): void {
-    const timer = setTimeout(() => this.socket.destroy(), this.lingerMs).unref();
+    const timer = (this.lingering = setTimeout(() => this.socket.destroy(), this.lingerMs).unref());
     request.once('end', () => clearTimeout(timer));
+  }
+
+  private closeAfterUpload(): void {
+    const { socket, current } = this;
+    const close = (): void => Socket.prototype.destroySoon.call(socket);
+    if (!current?.hasBody || current.request.complete) return close();
+    socket.end();
+    current.request.once('end', close);
   }
 }

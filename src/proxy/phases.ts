@@ -127,7 +127,10 @@ class Phases {
     if (decision.kind === 'reject') return this.reject(decision);
     if (decision.delayMs <= 0) return this.runFilters();
     const waited = new Promise<void>((resolve) => (exchange.delay = setTimeout(resolve, decision.delayMs)));
-    exchange.after(waited, () => this.runFilters());
+    exchange.after(waited, () => {
+      exchange.delay = undefined;
+      this.runFilters();
+    });
   }
 
   private reject({ cause, status, headers, body, policy, rule, limit, client }: Rejection): void {

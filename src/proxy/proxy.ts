@@ -176,16 +176,12 @@ export class Proxy {
     let open = this.frontends.length;
     // The HTTP server's own `close` would drop idle connections at once.
     for (const { server } of this.frontends) NetServer.prototype.close.call(server, () => open--);
-    const tunnels = (): number => this.frontends.reduce((sum, { upgraded }) => sum + upgraded.size, 0);
+    const tunnels = (): number => this.frontends.reduce((sum, frontend) => sum + frontend.countTunnels(), 0);
     for (let waitedMs = 0; open > 0 && waitedMs < graceMs; waitedMs = performance.now() - startedAtMs) {
       if (waitedMs >= IDLE_GRACE_MS && this.inFlight <= tunnels()) break;
       await sleep(SHUTDOWN_POLL_MS);
     }
-    for (const { server, upgraded } of this.frontends) {
-      server.close();
-      server.closeAllConnections();
-      for (const socket of upgraded) socket.destroy();
-    }
+    for (const frontend of this.frontends) frontend.destroy();
     // Their last phase gives slots back to the store.
     while (this.inFlight > 0) await sleep(1);
     clearInterval(this.housekeeping);

@@ -1,7 +1,7 @@
 import type { IncomingMessage } from 'node:http';
 import { parseTarget, type Target } from '../table/path.js';
 import { MAX_HEADER_BYTES } from './bounds.js';
-import { headerValue, roleOf, tokensOf, without, withoutNamed } from './headers.js';
+import { carriesHttp, headerValue, roleOf, without, withoutNamed } from './headers.js';
 
 export interface RequestHead {
   readonly authority: string;
@@ -100,12 +100,8 @@ export function readRequestHead(request: IncomingMessage, upgrade: string | unde
   return { authority, target, headers, passedHeaders: passed, requestId, hasForwardedHeaders };
 }
 
-/**
- * Whether to honour a request's `Upgrade`. HTTP inside a tunnel (`h2c`, `TLS`) would carry further requests past every
- * limit and filter, so such an offer is ignored, as is one that comes with a body.
- */
+/** Whether to honour a request's `Upgrade`. An offer of HTTP is ignored, as is one that comes with a body. */
 export function mayTunnel({ rawHeaders, httpVersionMinor }: IncomingMessage): boolean {
-  const carriesHttp = tokensOf(headerValue(rawHeaders, 'upgrade') ?? '').some((name) => /^(h2c?|http|tls)(\/|-|$)/.test(name));
   const hasBody = Number(headerValue(rawHeaders, 'content-length')) > 0 || headerValue(rawHeaders, 'transfer-encoding') !== undefined;
-  return httpVersionMinor > 0 && !carriesHttp && !hasBody;
+  return httpVersionMinor > 0 && !carriesHttp(headerValue(rawHeaders, 'upgrade') ?? '') && !hasBody;
 }

@@ -99,15 +99,10 @@ export class Responder {
     response.end(this.lastChunk);
   }
 
-  /** Breaks the connection, so that the client cannot take part of a body for the whole. */
+  /** For a failure after the response has begun. */
   truncate(failure: Failure): void {
-    const { peer, request } = this.exchange;
     this.exchange.failure = failure;
-    // What has been written so far may still be held back.
-    while (peer.socket.writableCorked > 0) peer.socket.uncork();
-    // To HTTP/1.0, an orderly close is how a body ends.
-    if (request.httpVersionMinor === 0 && peer.scheme === 'http' && peer.socket.writable) peer.socket.resetAndDestroy();
-    else peer.socket.destroy();
+    this.exchange.peer.abort();
   }
 
   switchProtocols(head: ResponseHead, open: (headers: readonly string[]) => void): void {

@@ -1,6 +1,8 @@
 import { afterEach, expect, test } from '@jest/globals';
+import { writeFileSync } from 'node:fs';
 import { Agent } from 'node:http';
-import { eventually, freePort } from '../support/processes.js';
+import { join } from 'node:path';
+import { eventually, freePort, scratchFolder } from '../support/processes.js';
 import { policy, route, runSluice, secret, startSluice, toYaml } from '../support/sluice.js';
 import { backend, cleanUp, startProxy } from './harness.js';
 
@@ -71,6 +73,24 @@ test('the admin port and the logs show what happens, and no secret', async () =>
   expect(JSON.parse(details)).toMatchObject([{ filters: ['apiKey', 'requestHeaders'], policies: ['default/keys'] }]);
   expect(await admin('/healthz')).toBe('ok\n');
   expect([summary, details, running.stdout(), running.stderr(), await running.metrics()].join()).not.toMatch(/hush|aHVzaC/);
+});
+
+test("what a plug-in throws outside its hooks is logged, and ends nobody's request", async () => {
+  const folder = scratchFolder();
+  const plugin = `export const create = () => ({
+    request() {
+      setTimeout(() => { throw new Error('late'); });
+      Promise.reject(Object.create(null));
+    },
+  });`;
+  writeFileSync(join(folder.path, 'stray.mjs'), plugin);
+  const app = await backend();
+  const manifests = [route('main', { filters: [{ plugin: { name: 'stray' } }] })];
+  const running = (sluice = await startSluice(manifests, ['--upstream', app.url, '--plugins', folder.path]).finally(folder.remove));
+  expect((await fetch(`${running.url}/?delay=100`)).status).toBe(200);
+  await eventually(() => expect(running.stderr()).toMatch(/Error: late.*stray\.mjs.*nobody to catch it/));
+  expect(running.stderr()).toContain('nobody waiting');
+  expect((await fetch(running.url)).status).toBe(200);
 });
 
 test('SIGTERM lets a request finish, refuses new ones, and exits 0', async () => {

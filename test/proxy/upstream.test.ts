@@ -114,7 +114,7 @@ describe("a shared gateway's guard", () => {
         const listener = { onHead: () => undefined, onData: () => true, onEnd: () => resolve('answered'), onFault: resolve };
         const endpoint = new Endpoint(`http://name.invalid:${app.port}`, lookup);
         endpoint.retire();
-        new HttpAttempt(endpoint, outgoing, listener, true).start();
+        new HttpAttempt(endpoint, outgoing, listener, 0).start();
       });
     expect(await attempt(guardLookup(toLoopback))).toMatchObject({ delivered: false, error: { message: expect.stringContaining('may not reach') } });
     expect(await attempt(toLoopback)).toBe('answered');

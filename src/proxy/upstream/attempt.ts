@@ -33,6 +33,8 @@ export interface Fault {
 
 /** One request to one server. It reports to an AttemptListener, and says nothing more after an end or a fault. */
 export interface Attempt {
+  /** One of its time-outs is running. */
+  readonly isTimed: boolean;
   start(): void;
   /** Goes on after `onData` returned false. */
   resume(): void;

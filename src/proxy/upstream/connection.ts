@@ -27,6 +27,7 @@ export class Connection {
   user: { onDeadline(): void } | undefined;
   /** The present socket has carried an answer, so the backend may be closing it as idle. */
   reused = false;
+  idleSinceMs = 0;
   private socket: Socket | undefined;
 
   constructor(origin: string, connector: Connector) {
@@ -46,6 +47,11 @@ export class Connection {
 
   get isOpen(): boolean {
     return this.socket !== undefined && !this.socket.destroyed;
+  }
+
+  /** The socket ended with an error, such as a reset. */
+  get error(): Error | undefined {
+    return this.socket?.errored ?? undefined;
   }
 
   destroy(): void {

@@ -30,14 +30,19 @@ export class Endpoint {
     this.url = new URL(origin);
   }
 
-  acquire(fresh: boolean): Connection {
-    return (fresh ? undefined : this.idle.pop()) ?? new Connection(this.origin, (this.connector ??= createConnector(this.lookup)));
+  /** A connection that has been idle for less than `maxIdleMs`, or else a new one in place of an older. */
+  acquire(maxIdleMs: number): Connection {
+    const kept = this.idle.pop();
+    if (kept && (maxIdleMs === Infinity || performance.now() - kept.idleSinceMs < maxIdleMs)) return kept;
+    kept?.destroy();
+    return new Connection(this.origin, (this.connector ??= createConnector(this.lookup)));
   }
 
   release(connection: Connection): void {
     if (this.retired) return connection.destroy();
     connection.user = undefined;
     connection.reused = true;
+    connection.idleSinceMs = performance.now();
     connection.deadline.suspend();
     this.idle.push(connection);
   }

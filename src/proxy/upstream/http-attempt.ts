@@ -14,20 +14,26 @@ const NO_TRAILERS: readonly string[] = [];
 export class HttpAttempt implements Attempt, Dispatcher.DispatchHandler {
   private readonly connection: Connection;
   private stage: Stage = 'connecting';
+  private bodyStarted = false;
   private responseStarted = false;
+  /** Only the end of the connection marks the end of the response's body. */
+  private endsByClosing = false;
   /** The listener has had its end, but the connection is not yet free. */
   private endedEarly = false;
   private paused = false;
   private resumeParser: (() => void) | undefined;
 
-  /** `fresh` asks for a new connection in place of a kept-alive one. */
   constructor(
     private readonly endpoint: Endpoint,
     private readonly outgoing: Outgoing,
     private readonly listener: AttemptListener,
-    fresh: boolean,
+    maxIdleMs: number,
   ) {
-    this.connection = endpoint.acquire(fresh);
+    this.connection = endpoint.acquire(maxIdleMs);
+  }
+
+  get isTimed(): boolean {
+    return this.connection.deadline.isSet;
   }
 
   start(): void {
@@ -67,6 +73,7 @@ export class HttpAttempt implements Attempt, Dispatcher.DispatchHandler {
   }
 
   onBodySent(): void {
+    this.bodyStarted = true;
     if (this.stage !== 'over' && !this.paused) this.connection.deadline.set(this.outgoing.timeouts.idleMs);
   }
 
@@ -85,7 +92,9 @@ export class HttpAttempt implements Attempt, Dispatcher.DispatchHandler {
     this.stage = 'receiving';
     this.resumeParser = resume;
     this.connection.deadline.set(this.outgoing.timeouts.idleMs);
-    this.listener.onHead(readResponseHead(status, statusText, rawHeaders));
+    const head = readResponseHead(status, statusText, rawHeaders);
+    this.endsByClosing = head.length === undefined && (head.coding === undefined || !/chunked/i.test(head.coding));
+    this.listener.onHead(head);
     // These have no body, but undici reports an error if they state a length.
     if ((status === 304 || status === 204) && this.stage === 'receiving') {
       this.endedEarly = true;
@@ -105,6 +114,9 @@ export class HttpAttempt implements Attempt, Dispatcher.DispatchHandler {
 
   onComplete(trailers: string[] | null): void {
     if (this.stage === 'over') return;
+    // undici takes a reset for the end of such a body.
+    const error = this.endsByClosing ? this.connection.error : undefined;
+    if (error) return this.onError(error);
     this.stage = 'over';
     this.endpoint.release(this.connection);
     if (!this.endedEarly) this.listener.onEnd(trailers ?? NO_TRAILERS);
@@ -112,7 +124,11 @@ export class HttpAttempt implements Attempt, Dispatcher.DispatchHandler {
 
   onError(error: Error): void {
     if (this.stage === 'over') return;
-    this.fail({ ...errorFault(this.stage, error), stale: this.connection.reused && !this.responseStarted });
+    const fault = errorFault(this.stage, error);
+    const stale = this.connection.reused && !this.responseStarted;
+    // undici holds a request's head back until the first byte of its body.
+    const isUnsent = stale && this.stage === 'sending' && !this.bodyStarted;
+    this.fail({ ...fault, stale, delivered: fault.delivered && !isUnsent });
   }
 
   onDeadline(): void {

@@ -31,7 +31,7 @@ export class Mirrors {
       this.results[result].value++;
     };
     const listener = { onHead: () => undefined, onData: () => true, onEnd: () => end('sent'), onFault: () => end('failed') };
-    const attempt = new HttpAttempt(endpoint, copy, listener, false);
+    const attempt = new HttpAttempt(endpoint, copy, listener, Infinity);
     // An answer that streams for ever never times out.
     const timer = setTimeout(() => {
       attempt.cancel();

@@ -5,7 +5,7 @@ import { isIP, type Socket } from 'node:net';
 import type HttpProxy from 'http-proxy';
 import { fromHeaderBytes } from '../../filters/header-list.js';
 import { Deadline } from '../deadline.js';
-import { readResponseHead, type ResponseHead } from '../headers.js';
+import { carriesHttp, readResponseHead, type ResponseHead } from '../headers.js';
 import { errorFault, timeoutFault, type Attempt, type AttemptListener, type Fault, type Outgoing, type Stage } from './attempt.js';
 import type { Endpoint } from './endpoint.js';
 
@@ -50,6 +50,10 @@ export class TunnelAttempt implements Attempt {
     private readonly client: Socket,
     private readonly protocol: string,
   ) {}
+
+  get isTimed(): boolean {
+    return this.deadline.isSet;
+  }
 
   start(): void {
     const { method, path, headers, timeouts } = this.outgoing;
@@ -140,10 +144,18 @@ export class TunnelAttempt implements Attempt {
   private switchProtocols(response: IncomingMessage, backend: Socket, join: () => void): void {
     const { client } = this;
     const protocol = response.headers.upgrade ?? this.protocol;
+    if (carriesHttp(protocol)) {
+      backend.destroy();
+      return this.fail({ cause: 'Unreachable', detail: 'The backend switched to a protocol that is not tunnelled.', delivered: true });
+    }
     this.stage = 'receiving';
     this.backend = backend;
     this.deadline.suspend();
-    backend.on('error', () => client.destroy()).on('close', () => client.destroySoon());
+    backend.on('error', () => client.destroy());
+    backend.on('close', () => {
+      // A `response` hook that refuses the switch cancels the attempt, and its answer is still to come.
+      if (this.stage !== 'over') client.destroySoon();
+    });
     this.listener.onSwitch(readResponseHead(101, '', response.rawHeaders), (headers) => {
       // http-proxy writes the head as UTF-8.
       response.headers = headerObject([...headers, 'Connection', 'Upgrade', 'Upgrade', protocol].map(fromHeaderBytes));
