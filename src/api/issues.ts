@@ -42,7 +42,9 @@ function wrongType(expected: string, input: unknown): string {
     return expected === 'string' ? `${wanted}, not ${TYPE_NAMES[typeof input]}: put it in quotes` : `${wanted}, not ${input}`;
   }
   if (input === null) return `${wanted}, but is empty`;
-  return `${wanted}, not ${Array.isArray(input) ? 'a list' : 'a map'}`;
+  if (Array.isArray(input)) return `${wanted}, not a list`;
+  if (expected !== 'string') return `${wanted}, not a map`;
+  return `${wanted}, not a map: text that starts with "{" or holds ": " needs quotes`;
 }
 
 function bound(word: 'most' | 'least', origin: string, limit: number | bigint): string {

@@ -1,6 +1,7 @@
+import { METHODS } from 'node:http';
 import type { Limit } from '../api/policy.js';
 import type { Explanation, RuleExplanation } from '../table/explain.js';
-import { UsageError } from './errors.js';
+import { InputError, UsageError } from './errors.js';
 import { counted, formatTable, paint, printable, printJson, printLines, shellWord } from './output.js';
 import { ask, type SourceFlags } from './questions/ask.js';
 
@@ -22,9 +23,11 @@ export async function run([url = '']: readonly string[], flags: ExplainFlags): P
   // Split by hand: a URL parser would normalise the path, which is the proxy's job.
   const [, host = '', rest = ''] = /^(?:https?:\/\/)?(?:[^/?#@]*@)?([^/?#]*)([^#]*)/i.exec(url) ?? [];
   if (/\s|:\/\//.test(host + rest.slice(0, 2)) || url === '') throw new UsageError(`"${url}" is not an http:// or https:// URL, or a path`);
+  if (/[\s\p{Cc}]/u.test(rest)) throw new UsageError('a URL cannot hold a space or a control character: write a space as %20');
   const given = (flags.header ?? []).map(splitHeader);
   const authority = given.find(([name]) => name.toLowerCase() === 'host')?.[1] ?? (host || 'localhost');
   const method = flags.request.toUpperCase();
+  if (!METHODS.includes(method)) throw new InputError(`the proxy answers 400 to the method "${method}"`);
   const explanation = await ask(
     {
       command: 'explain',

@@ -21,7 +21,8 @@ export function classify(value: unknown, path: FieldPath = []): Finding[] {
     const missing = ['apiVersion', 'kind'].filter((field) => typeof value[field] !== 'string');
     return [{ path, errors: missing.map((field) => ({ path: [field], message: 'is required' })) }];
   }
-  if (kind.endsWith('List') && Array.isArray(items)) {
+  // As for kubectl, it is `items` that makes a List, whatever its kind is called.
+  if (Array.isArray(items) && kind !== 'Route' && kind !== 'RateLimitPolicy') {
     return items.flatMap((item, index) => classify(item, [...path, 'items', index]));
   }
   const isSecret = apiVersion === 'v1' && kind === 'Secret';

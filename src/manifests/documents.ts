@@ -22,7 +22,8 @@ export class YamlError extends Error {
 export function* splitDocuments(text: string): Generator<Chunk> {
   let start = 0;
   let line = 1;
-  for (const { index } of text.matchAll(/(?<=\n)---(?=\s|$)/g)) {
+  // kubectl also reads JSON objects that follow one another, as jq prints them.
+  for (const { index } of text.matchAll(/(?<=\n)---(?=\s|$)|\{(?<=\}\n{1,4}\{)/g)) {
     const chunk = text.slice(start, index);
     // A directive belongs to the document after it.
     const tail = chunk.slice(chunk.lastIndexOf('\n%') + 1);
@@ -93,7 +94,7 @@ export function readValues(text: string): unknown[] {
   checkSize(text);
   return parse(text).map((document) => {
     const [error] = document.errors;
-    if (error) throw new YamlError(`not valid YAML: ${error.message}`, error.pos[0]);
+    if (error) throw new YamlError(`not valid YAML: ${causeOf(text, error.pos[0]) ?? error.message}`, error.pos[0]);
     checkNodes(document);
     try {
       return document.toJS() as unknown;
@@ -101,6 +102,15 @@ export function readValues(text: string): unknown[] {
       throw new YamlError(`not valid YAML: ${(cause as Error).message}`, 0);
     }
   });
+}
+
+/** What pasting leaves on a line, and the parser describes only by its effect. */
+function causeOf(text: string, offset: number): string | undefined {
+  const [line = ''] = text.slice(text.slice(0, offset).lastIndexOf('\n') + 1).split('\n', 1);
+  if (line.includes('\u00a0')) return 'the line has a no-break space (U+00A0): use plain spaces';
+  if (line.trimStart().startsWith('```')) return "remove Markdown's ``` lines";
+  if (line.trimStart().startsWith('//')) return '// starts no comment in YAML or JSON';
+  return line.includes('{{') ? 'the line holds a {{ template }}: render it first' : undefined;
 }
 
 function checkKeys({ items }: YAMLMap): void {
@@ -125,7 +135,7 @@ function checkNodes(document: Document.Parsed): void {
     if (isAlias(node)) {
       const anchor = anchors.get(node.source);
       const offset = node.range?.[0] ?? 0;
-      if (!anchor) throw new YamlError(`not valid YAML: no anchor &${node.source} comes before *${node.source}`, offset);
+      if (!anchor) throw new YamlError(`not valid YAML: no anchor &${node.source} comes before *${node.source}; text that starts with * needs quotes`, offset);
       if ((expanded += anchor.size) > MAX_RESOURCE_BYTES) throw new YamlError('YAML aliases expand past the limit of 1 MiB', offset);
       size += anchor.size;
       return anchor.node;

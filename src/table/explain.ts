@@ -82,13 +82,14 @@ export function explain(table: Table, request: RequestFacts, clientIP: ClientIPR
     backends: (route?.backends ?? []).map((backend) => (backend.kind === 'url' ? backend.url.replace(/\?.*/, '') : backend.authority)),
     routes: table.routes.map((each) => ({ route: each.id, matched: each === route, reason: routeReason(each, route, request) })),
     rules: table.policies.flatMap((policy) => policy.rules.map((rule) => explainRule(policy, rule))),
-    notes: refused ? [AMBIGUOUS_NOTE] : isPreflight ? [PREFLIGHT_NOTE] : notesOn(route, request),
+    notes: refused ? [AMBIGUOUS_NOTE] : isPreflight ? [PREFLIGHT_NOTE] : notesOn(table, route, request),
   };
 }
 
-function notesOn(route: TableRoute | undefined, request: RequestFacts): string[] {
+function notesOn(table: Table, route: TableRoute | undefined, request: RequestFacts): string[] {
   const notes: string[] = [];
   const { readings } = request.target;
+  if (table.routes.length + table.policies.length === 0) notes.push('This configuration has no Route and no policy.');
   if (route?.broken !== undefined) notes.push(`The Route cannot work, and answers 500: ${route.broken}`);
   if (readings.length > 1) notes.push(`Backends may read this path as ${readings.join(' or ')}; a rule on any of these applies.`);
   if (request.hasRepeats) notes.push('A repeated header, query parameter or cookie is read by its first value, its last and any; a rule on any of these applies.');

@@ -74,6 +74,13 @@ describe('explain', () => {
     expect(refused).toMatchObject({ code: 1, stderr: expect.stringContaining('the proxy answers 400') });
   });
 
+  test('refuses what no request could be, and says when there is nothing to meet', async () => {
+    expect((await runSluice(['explain', '--config', proxy.config, '/a b'])).code).toBe(2);
+    expect((await runSluice(['explain', '--config', proxy.config, '-X', 'FETCH', '/'])).stderr).toContain('answers 400');
+    expect((await fetch(proxy.url, { method: 'FETCH' })).status).toBe(400);
+    expect((await runSluice(['explain', '--config', '-', '/'], { input: '' })).stdout).toContain('no Route and no policy');
+  });
+
   test('says what skipped a rule', async () => {
     const { rules } = await explain('-X', 'post', '--client-ip', '192.0.2.1', '/health');
     expect(rules.map(({ reason }) => reason)).toEqual([

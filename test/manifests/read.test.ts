@@ -2,6 +2,7 @@ import { mkdirSync, symlinkSync, truncateSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterAll, expect, test } from '@jest/globals';
 import fc from 'fast-check';
+import { parse } from 'yaml';
 import { formatProblem, ManifestReader } from '../../src/manifests/read.js';
 import { watchFiles } from '../../src/manifests/watch.js';
 import { eventually, scratchFolder } from '../support/processes.js';
@@ -43,6 +44,8 @@ test.each([
   ['a merge key', clean.replace('window: 1m', '<<: {window: 1m}')],
   ['a directive among comments', `%YAML 1.2\n${'\n  # note\n'.repeat(60)}---\n${clean}`],
   ['an alias', clean.replace('{name: orders}', '{name: &name orders}').replace('spec:', 'status: {<<: &map {a: *name}, b: *map}\nspec:')],
+  ['a List by another name', `apiVersion: v1\nkind: list\nitems:\n- ${clean.replaceAll('\n', '\n  ')}`],
+  ['JSON objects in a row', `{"apiVersion": "v1", "kind": "Service"}\n${JSON.stringify(parse(clean), undefined, 2)}\n\n{"apiVersion": "v1", "kind": "Pod"}`],
   ['a List in a List', `apiVersion: v1\nkind: List\nitems:\n- apiVersion: v1\n  kind: List\n  items:\n  - ${clean.replaceAll('\n', '\n    ')}`],
   ['a List', `apiVersion: v1\nkind: List\nitems:\n- ${clean.replaceAll('\n', '\n  ')}`],
 ])('%s changes nothing', async (_, content) => {
@@ -64,6 +67,12 @@ test.each([
   [clean.replace('v1alpha1', 'v1'), 'm.yaml:1: apiVersion: must be sluice.dev/v1alpha1'],
   [clean.replace('RateLimitPolicy', 'RatelimitPolicy'), 'm.yaml:2: kind: must be Route or RateLimitPolicy'],
   ['just text', 'm.yaml:1: a manifest must be a map'],
+  [clean.replace(': ', ':\u00a0'), 'm.yaml:1: not valid YAML: the line has a no-break space'],
+  [`\`\`\`yaml\n${clean}\`\`\``, "m.yaml:1: not valid YAML: remove Markdown's"],
+  [`// note\n${JSON.stringify(parse(clean), undefined, 2)}`, 'm.yaml:1: not valid YAML: // starts no comment'],
+  [`{{- if .Values.on }}\n${clean}{{- end }}`, 'm.yaml:1: not valid YAML: the line holds a {{ template }}'],
+  [clean.replace('déjà vu', '{user}'), 'm.yaml:6: spec.rejection.body: must be text, not a map: text that starts with "{"'],
+  ['hosts: [*.example.com]', 'text that starts with * needs quotes'],
   ['a: *b', 'no anchor &b'],
   ['a: &a [*a]', 'aliases expand past'],
   [bomb((alias) => `[${alias}, ${alias}]`), 'aliases expand past'],
