@@ -14,6 +14,7 @@ export interface FoundFile {
 export function describeFileError(error: unknown): string {
   const { code, message } = error as NodeJS.ErrnoException;
   if (code === 'ENOENT') return 'no such file or folder';
+  if (code === 'EISDIR') return 'is a folder, not a file';
   return code === 'EACCES' ? 'permission denied' : message;
 }
 

@@ -1,8 +1,10 @@
 import { mkdirSync, symlinkSync, truncateSync, writeFileSync } from 'node:fs';
+import { readFile } from 'node:fs/promises';
 import { join } from 'node:path';
 import { afterAll, expect, test } from '@jest/globals';
 import fc from 'fast-check';
 import { parse } from 'yaml';
+import { describeFileError } from '../../src/manifests/files.js';
 import { formatProblem, ManifestReader } from '../../src/manifests/read.js';
 import { watchFiles } from '../../src/manifests/watch.js';
 import { eventually, scratchFolder } from '../support/processes.js';
@@ -90,6 +92,10 @@ test.each([
 test('an alias stands for the latest anchor of its name', async () => {
   const { policies } = await read(clean.replace('per-client', '&a first').concat('    - {name: &a second, counter: *a, limits: [{concurrent: 1}]}\n'));
   expect(policies[0].spec.rules[1].counter).toBe('second');
+});
+
+test('a folder in place of a file is called one', async () => {
+  expect(await readFile(folder.path).catch(describeFileError)).toBe('is a folder, not a file');
 });
 
 test('a file may have 64 MiB and no more', async () => {
