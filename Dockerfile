@@ -10,7 +10,9 @@ FROM node:24-slim
 # The init container of `redirect` capture runs this image too.
 RUN apt-get update \
   && apt-get install -y --no-install-recommends iptables \
-  && rm -rf /var/lib/apt/lists/*
+  && rm -rf /var/lib/apt/lists/* \
+  && groupadd --gid 65532 sluice \
+  && useradd --uid 65532 --gid 65532 --no-create-home --no-log-init --home-dir /app sluice
 WORKDIR /app
 COPY package.json package-lock.json .npmrc ./
 RUN npm ci --omit=dev --ignore-scripts \

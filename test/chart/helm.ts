@@ -12,7 +12,11 @@ const helmPath = program('helm');
 export function helm(args: readonly string[], values?: object | string): string {
   const input = typeof values === 'string' ? values : JSON.stringify(values);
   const valuesFlag = input === undefined ? [] : ['--values', '-'];
-  return execFileSync(helmPath, [...args, '--namespace', NAMESPACE, ...valuesFlag], { input, encoding: 'utf8', stdio: 'pipe' });
+  return execFileSync(helmPath, [...args, '--namespace', NAMESPACE, ...valuesFlag], {
+    input,
+    encoding: 'utf8',
+    stdio: 'pipe',
+  });
 }
 
 export const template = (values?: object | string, release = 'sluice') => helm(['template', release, CHART], values);
@@ -31,7 +35,12 @@ export const EVERYTHING = {
   image: { repository: 'registry.example.com:5000/sluice', tag: '1.2', pullSecrets: ['registry'] },
   redis: { persistence: { enabled: true, storageClass: 'fast' } },
   store: { timeout: '250ms' },
-  clientIP: { trustedProxies: ['10.0.0.0/8', '2001:db8::/32', '192.0.2.1'], trustedHops: 1, header: 'X-Real-IP', ipv6Prefix: 56 },
+  clientIP: {
+    trustedProxies: ['10.0.0.0/8', '2001:db8::/32', '192.0.2.1'],
+    trustedHops: 1,
+    header: 'X-Real-IP',
+    ipv6Prefix: 56,
+  },
   accessLog: 'json',
   gateways: {
     edge: {

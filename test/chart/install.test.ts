@@ -15,7 +15,10 @@ beforeAll(async () => {
 afterAll(() => api?.stop());
 
 function tryPod(namespace: string, metadata: object, spec: object = { containers: [{ name: 'app', image: 'app' }] }) {
-  return api.request('POST', `/api/v1/namespaces/${namespace}/pods?dryRun=All`, { metadata: { name: 'trial', ...metadata }, spec });
+  return api.request('POST', `/api/v1/namespaces/${namespace}/pods?dryRun=All`, {
+    metadata: { name: 'trial', ...metadata },
+    spec,
+  });
 }
 
 test('a real API server accepts the chart with its defaults, and then with every option', () => {
@@ -44,7 +47,8 @@ test('with no operator to answer, only pods that ask for the sidecar are refused
       () => 'admitted',
       (error: Error) => /failed calling webhook "(\w+)\./.exec(error.message)?.[1] ?? error.message,
     );
-  const outcomes = (namespace: string) => Promise.all([undefined, 'true', 'false'].map((label) => outcome(namespace, label)));
+  const outcomes = (namespace: string) =>
+    Promise.all([undefined, 'true', 'false'].map((label) => outcome(namespace, label)));
 
   await eventually(async () => {
     expect(await outcomes('plain')).toEqual(['admitted', 'pod', 'admitted']);
@@ -59,12 +63,15 @@ test('an upgrade leaves the CA that the operator wrote', async () => {
   const patch = [{ op: 'add', path: '/webhooks/0/clientConfig/caBundle', value: caBundle }];
   await api.request('PATCH', INJECTOR, patch, 'application/json-patch+json');
   install();
-  expect((await api.request('GET', INJECTOR)).webhooks.map(({ clientConfig }: Json) => clientConfig.caBundle)).toContain(caBundle);
+  expect(
+    (await api.request('GET', INJECTOR)).webhooks.map(({ clientConfig }: Json) => clientConfig.caBundle),
+  ).toContain(caBundle);
 });
 
 test('uninstalling removes the webhooks and leaves the CRDs, which a new install adopts', async () => {
   const crdUid = async () =>
-    (await api.request('GET', '/apis/apiextensions.k8s.io/v1/customresourcedefinitions/routes.sluice.dev')).metadata.uid;
+    (await api.request('GET', '/apis/apiextensions.k8s.io/v1/customresourcedefinitions/routes.sluice.dev')).metadata
+      .uid;
   const before = await crdUid();
   onServer(['uninstall', 'sluice']);
   await expect(api.request('GET', INJECTOR)).rejects.toMatchObject({ status: 404 });

@@ -12,7 +12,9 @@ import { policy, route, startSluice } from '../support/sluice.js';
 import { CHART, render } from './helm.js';
 
 const RULE_TESTS = join(root, 'test/chart/alerts.test.yaml');
-const alerts: Json[] = parse(readFileSync(join(CHART, 'files/alerts.yaml'), 'utf8')).groups.flatMap(({ rules }: Json) => rules);
+const alerts: Json[] = parse(readFileSync(join(CHART, 'files/alerts.yaml'), 'utf8')).groups.flatMap(
+  ({ rules }: Json) => rules,
+);
 const dashboard = JSON.parse(readFileSync(join(CHART, 'files/dashboard.json'), 'utf8'));
 
 test("every alert passes promtool's rule tests, and is in the docs", () => {
@@ -46,7 +48,10 @@ describe('a real Prometheus that scraped a proxy and the operator', () => {
     const [operatorJob, proxyJob] = monitors.map(({ spec }) => spec.podMetricsEndpoints[0].relabelings[0].replacement);
     prometheus = own(
       await startPrometheus([
-        { url: `http://127.0.0.1:${operator.ports.admin}/metrics`, labels: { job: operatorJob, namespace: 'sluice-system' } },
+        {
+          url: `http://127.0.0.1:${operator.ports.admin}/metrics`,
+          labels: { job: operatorJob, namespace: 'sluice-system' },
+        },
         { url: `${proxy.adminUrl}/metrics`, labels: { job: proxyJob, namespace: 'default' } },
       ]),
     );
@@ -57,23 +62,35 @@ describe('a real Prometheus that scraped a proxy and the operator', () => {
   });
 
   const hasData = (expression: string) =>
-    eventually(async () => expect({ expression, series: await prometheus.query(expression) }).toHaveProperty('series.0'), 30_000, 250);
+    eventually(
+      async () => expect({ expression, series: await prometheus.query(expression) }).toHaveProperty('series.0'),
+      30_000,
+      250,
+    );
 
-  const targets = dashboard.panels.flatMap(({ title, targets = [] }: Json) => targets.map((target: Json) => [title, target]));
-  test.each<[string, Json]>(targets)('has data for the panel "%s", with the labels of its legend', async (_, { expr, legendFormat }) => {
-    const expression = expr.replaceAll('$namespace', '.*').replaceAll('$__rate_interval', '1m');
-    await hasData(expression);
-    const named = [...legendFormat.matchAll(/{{(\w+)}}/g)].map(([, label]) => label);
-    expect(Object.keys((await prometheus.query(expression))[0]!.labels).sort()).toEqual(named.sort());
-  });
+  const targets = dashboard.panels.flatMap(({ title, targets = [] }: Json) =>
+    targets.map((target: Json) => [title, target]),
+  );
+  test.each<[string, Json]>(targets)(
+    'has data for the panel "%s", with the labels of its legend',
+    async (_, { expr, legendFormat }) => {
+      const expression = expr.replaceAll('$namespace', '.*').replaceAll('$__rate_interval', '1m');
+      await hasData(expression);
+      const named = [...legendFormat.matchAll(/{{(\w+)}}/g)].map(([, label]) => label);
+      expect(Object.keys((await prometheus.query(expression))[0]!.labels).sort()).toEqual(named.sort());
+    },
+  );
 
   test("has values for the dashboard's namespace variable", async () => {
     const [, metric, label] = /^label_values\((\w+), (\w+)\)$/.exec(dashboard.templating.list[1].query)!;
     expect((await prometheus.query(metric!)).map(({ labels }) => labels[label!])).toEqual(['default']);
   });
 
-  test.each<[string, string]>(alerts.map(({ alert, expr }) => [alert, expr]))('has every series of %s, which is quiet', async (_, expr) => {
-    for (const selector of expr.match(/sluice_\w+(\{.*?\})?/g)!) await hasData(selector);
-    await eventually(async () => expect(await prometheus.query(expr)).toEqual([]));
-  });
+  test.each<[string, string]>(alerts.map(({ alert, expr }) => [alert, expr]))(
+    'has every series of %s, which is quiet',
+    async (_, expr) => {
+      for (const selector of expr.match(/sluice_\w+(\{.*?\})?/g)!) await hasData(selector);
+      await eventually(async () => expect(await prometheus.query(expr)).toEqual([]));
+    },
+  );
 });

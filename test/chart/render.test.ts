@@ -35,7 +35,9 @@ test('the CRDs are the generated ones, and are kept', () => {
 });
 
 test('the operator accepts its configuration, which carries the values', () => {
-  expect(operatorConfigSchema.parse(defaults.operatorConfig).store).toEqual({ redis: 'sluice-redis.sluice-system.svc:6379' });
+  expect(operatorConfigSchema.parse(defaults.operatorConfig).store).toEqual({
+    redis: 'sluice-redis.sluice-system.svc:6379',
+  });
   expect(operatorConfigSchema.parse(everything.operatorConfig)).toMatchObject({
     clientIP: EVERYTHING.clientIP,
     plugins: 'sluice-plugins',
@@ -50,7 +52,8 @@ test('the operator accepts its configuration, which carries the values', () => {
 });
 
 test('values that YAML reads as another type still mean what they say', () => {
-  const values = 'accessLog: off\nimage: {tag: 20240131}\ngateways:\n  edge:\n    namespaces:\n      shop:\n      "123": {}\n';
+  const values =
+    'accessLog: off\nimage: {tag: 20240131}\ngateways:\n  edge:\n    namespaces:\n      shop:\n      "123": {}\n';
   const config = operatorConfigSchema.parse(render(values, 'no').operatorConfig);
   expect(config).toMatchObject({ name: 'no', sidecar: { accessLog: 'off', image: 'sluice:20240131' } });
   expect(config.gateways.edge?.namespaces).toEqual({ shop: {}, 123: {} });
@@ -60,7 +63,8 @@ test('values that YAML reads as another type still mean what they say', () => {
 test('a change of configuration or plug-ins replaces the pods that read it, and not Redis', () => {
   const changed = render({ ...EVERYTHING, clientIP: {}, plugins: { tenant: 'export {}' } });
   const rolls = (kind: string, name: string) =>
-    JSON.stringify(changed.find(kind, name).spec.template) !== JSON.stringify(everything.find(kind, name).spec.template);
+    JSON.stringify(changed.find(kind, name).spec.template) !==
+    JSON.stringify(everything.find(kind, name).spec.template);
   expect(rolls('Deployment', 'sluice-operator')).toBe(true);
   expect(rolls('Deployment', 'sluice-edge')).toBe(true);
   expect(rolls('StatefulSet', 'sluice-redis')).toBe(false);
@@ -74,12 +78,15 @@ test('a gateway is RELEASE-NAME on port 80, and on 443 with TLS', () => {
   const { find } = render({ gateways: { ...EVERYTHING.gateways, idle: { replicas: 0 } } }, 'main');
   const ports = (name: string) => find('Service', name).spec.ports.map(({ port }: { port: number }) => port);
   expect([ports('main-inner'), ports('main-edge')]).toEqual([[80], [80, 443]]);
-  expect(['main-inner', 'main-edge', 'main-idle'].map((name) => find('Deployment', name).spec.replicas)).toEqual([2, 3, 0]);
+  expect(['main-inner', 'main-edge', 'main-idle'].map((name) => find('Deployment', name).spec.replicas)).toEqual([
+    2, 3, 0,
+  ]);
   expect(find('Service', 'main-edge').metadata.annotations).toEqual({ 'example.com/internal': 'true' });
 });
 
 describe('an outside store', () => {
-  const redisObjects = ({ objects }: typeof defaults) => objects.filter(({ metadata }) => metadata.name === 'sluice-redis');
+  const redisObjects = ({ objects }: typeof defaults) =>
+    objects.filter(({ metadata }) => metadata.name === 'sluice-redis');
 
   test.each([
     'rediss://user:s3cret@cache.example.com',
@@ -148,7 +155,11 @@ test.each([
 
 test('docs/operating.md describes every value', () => {
   const paths = (value: unknown, path: string): string[] =>
-    typeof value === 'object' && value && !Array.isArray(value) && Object.keys(value).length > 0 && !/(resources|labels)$/.test(path)
+    typeof value === 'object' &&
+    value &&
+    !Array.isArray(value) &&
+    Object.keys(value).length > 0 &&
+    !/(resources|labels)$/.test(path)
       ? Object.entries(value).flatMap(([key, inner]) => paths(inner, path ? `${path}.${key}` : key))
       : [path];
   const page = text(root, 'docs/operating.md');

@@ -45,10 +45,14 @@ export async function startPrometheus(targets: readonly Target[]) {
   }
 
   try {
-    await eventually(async () => {
-      const { length } = await query('up == 1');
-      if (length < targets.length) throw new Error(`Prometheus has scraped ${length} of ${targets.length} targets`);
-    }, 90_000, 250);
+    await eventually(
+      async () => {
+        const { length } = await query('up == 1');
+        if (length < targets.length) throw new Error(`Prometheus has scraped ${length} of ${targets.length} targets`);
+      },
+      90_000,
+      250,
+    );
   } catch (error) {
     await stop();
     throw error;

@@ -12,7 +12,9 @@ async function request(url, options = {}) {
   try {
     const response = await new Promise((resolve, reject) => {
       const client = url.startsWith('https:') ? https : http;
-      client.get(url, { agent: false, signal: AbortSignal.timeout(TIMEOUT_MS), ...options }, resolve).on('error', reject);
+      client
+        .get(url, { agent: false, signal: AbortSignal.timeout(TIMEOUT_MS), ...options }, resolve)
+        .on('error', reject);
     });
     return { status: response.statusCode, headers: response.headers, body: await text(response) };
   } catch (error) {

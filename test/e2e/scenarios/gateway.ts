@@ -25,13 +25,18 @@ scenario('gateway', ({ namespace, setUp, step }) => {
     const folder = scratchFolder();
     const { cert, key, pem } = loopbackCertificate(folder.path);
     certificate = pem;
-    await kubectl('-n', SYSTEM, 'create', 'secret', 'tls', 'edge-tls', '--cert', cert, '--key', key).finally(folder.remove);
+    await kubectl('-n', SYSTEM, 'create', 'secret', 'tls', 'edge-tls', '--cert', cert, '--key', key).finally(
+      folder.remove,
+    );
     await upgrade({
       gateways: { edge: { namespaces: { [namespace]: {} }, tls: { secretName: 'edge-tls' } } },
       plugins: { stamp: PLUGIN },
     });
     await apply(
-      deployment(namespace, 'stable', { replicas: 2, container: { lifecycle: { preStop: { exec: { command: ['sleep', '5'] } } } } }),
+      deployment(namespace, 'stable', {
+        replicas: 2,
+        container: { lifecycle: { preStop: { exec: { command: ['sleep', '5'] } } } },
+      }),
       service(namespace, 'stable'),
       deployment(namespace, 'canary', { labels: INJECT }),
       service(namespace, 'canary'),
@@ -40,7 +45,10 @@ scenario('gateway', ({ namespace, setUp, step }) => {
     await settled(namespace, 'canary');
     await enforce(
       onEdge('split', { matches: [{ path: '/shop/**' }], backends: [to('stable', 90), to('canary', 10)] }),
-      onEdge('canary', { matches: [{ path: '/shop/**', headers: [{ name: 'x-canary', value: 'yes' }] }], backends: [to('canary')] }),
+      onEdge('canary', {
+        matches: [{ path: '/shop/**', headers: [{ name: 'x-canary', value: 'yes' }] }],
+        backends: [to('canary')],
+      }),
     );
     await reachable(`${edge}/shop`, 3);
   });
@@ -50,7 +58,9 @@ scenario('gateway', ({ namespace, setUp, step }) => {
     expect(statuses(answers)).toEqual({ 200: 500 });
     // Five standard deviations, were the choice random.
     expect(Math.abs((servedBy(answers, 'app').canary ?? 0) - 50)).toBeLessThan(34);
-    expect(servedBy(await burst(`${edge}/shop`, 30, { headers: { 'x-canary': 'yes' } }), 'app')).toEqual({ canary: 30 });
+    expect(servedBy(await burst(`${edge}/shop`, 30, { headers: { 'x-canary': 'yes' } }), 'app')).toEqual({
+      canary: 30,
+    });
     expect((await request(`${edge}/elsewhere`)).status).toBe(404);
   });
 
@@ -64,7 +74,9 @@ scenario('gateway', ({ namespace, setUp, step }) => {
     const key = randomBytes(32).toString('hex');
     const issuer = 'https://id.example.com';
     const signedIn = async (user: string, signingKey = key) => {
-      const token = new SignJWT({ sub: user, iss: issuer }).setProtectedHeader({ alg: 'HS256' }).setExpirationTime('1h');
+      const token = new SignJWT({ sub: user, iss: issuer })
+        .setProtectedHeader({ alg: 'HS256' })
+        .setExpirationTime('1h');
       return { headers: { authorization: `Bearer ${await token.sign(Buffer.from(signingKey))}` } };
     };
     const rules = [{ name: 'per-user', per: ['user'], limits: [{ requests: 5, window: '1h' }] }];

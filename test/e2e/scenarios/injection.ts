@@ -28,7 +28,10 @@ scenario(
         livenessProbe: { httpGet: { path: '/healthz', port: 8081 }, ...often },
       };
       const annotations = { 'sluice.dev/ports': 'http,8081,grpc' };
-      const finishing = { container: { command: ['true'], readinessProbe: undefined }, spec: { restartPolicy: 'Never' } };
+      const finishing = {
+        container: { command: ['true'], readinessProbe: undefined },
+        spec: { restartPolicy: 'Never' },
+      };
       await apply(closed, deployment(namespace, 'probed', { annotations, container }), {
         apiVersion: 'batch/v1',
         kind: 'Job',
@@ -97,7 +100,9 @@ scenario(
     });
 
     step('a misspelt label is refused', async () => {
-      await expect(admit(pod(namespace, 'typo', { labels: { 'sluice.dev/inject': 'yes' } }))).rejects.toThrow('sluice.dev/inject');
+      await expect(admit(pod(namespace, 'typo', { labels: { 'sluice.dev/inject': 'yes' } }))).rejects.toThrow(
+        'sluice.dev/inject',
+      );
     });
   },
   INJECT,

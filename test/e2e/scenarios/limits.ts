@@ -2,7 +2,17 @@ import { expect } from '@jest/globals';
 import type { Json } from '../../support/apiserver.js';
 import { startPrometheus } from '../../support/prometheus.js';
 import { policy, route } from '../../support/sluice.js';
-import { burst, clientAddress, echo, metricsUrl, reachable, request, servedBy, statuses, withNoFailure } from '../support/client.js';
+import {
+  burst,
+  clientAddress,
+  echo,
+  metricsUrl,
+  reachable,
+  request,
+  servedBy,
+  statuses,
+  withNoFailure,
+} from '../support/client.js';
 import { apply, enforce, kubectl, settled, stored, until } from '../support/kubectl.js';
 import { IMAGE, SYSTEM } from '../support/release.js';
 import { scenario } from '../support/scenario.js';
@@ -40,7 +50,9 @@ scenario('limits', ({ namespace, step }) => {
     await enforce(wanted);
     expect((await stored(wanted)).status.proxies).toEqual({ total: 2, current: 2 });
     await expect(apply(limitedTo({ requests: 100, window: 'soon' }))).rejects.toThrow('spec.rules[0].limits[0].window');
-    await expect(apply(limitedTo({ requests: 'many', window: '1m' }))).rejects.toThrow('spec.rules[0].limits[0].requests');
+    await expect(apply(limitedTo({ requests: 'many', window: '1m' }))).rejects.toThrow(
+      'spec.rules[0].limits[0].requests',
+    );
   });
 
   step('exactly 100 of 500 concurrent requests pass, across both pods', async () => {
@@ -78,11 +90,16 @@ scenario('limits', ({ namespace, step }) => {
   });
 
   step("Prometheus scrapes the same counts, with none for kubelet's probes", async () => {
-    const prometheus = await startPrometheus(orders.map((pod) => ({ url: metricsUrl(pod), labels: { pod: pod.metadata.name } })));
+    const prometheus = await startPrometheus(
+      orders.map((pod) => ({ url: metricsUrl(pod), labels: { pod: pod.metadata.name } })),
+    );
     try {
       const decisions = `sluice_ratelimit_decisions_total{policy="${namespace}/orders", rule="per-client"}`;
       const counts = await prometheus.query(`sum by (result) (${decisions}) > 0`);
-      expect(Object.fromEntries(counts.map(({ labels, value }) => [labels.result, value]))).toEqual({ allowed: 100, limited: 400 });
+      expect(Object.fromEntries(counts.map(({ labels, value }) => [labels.result, value]))).toEqual({
+        allowed: 100,
+        limited: 400,
+      });
     } finally {
       await prometheus.stop();
     }

@@ -2,7 +2,19 @@ import { expect } from '@jest/globals';
 import type { Json } from '../../support/apiserver.js';
 import { policy } from '../../support/sluice.js';
 import { burst, METER, metric, reachable, servedBy, statuses, withNoFailure, withNoLoss } from '../support/client.js';
-import { admit, apply, condition, enforce, kubectl, pods, restart, scale, settled, signalSluice, until } from '../support/kubectl.js';
+import {
+  admit,
+  apply,
+  condition,
+  enforce,
+  kubectl,
+  pods,
+  restart,
+  scale,
+  settled,
+  signalSluice,
+  until,
+} from '../support/kubectl.js';
 import { leader, SYSTEM } from '../support/release.js';
 import { scenario } from '../support/scenario.js';
 import { deployment, INJECT, lives, pod, podAddress, service, serviceUrl } from '../support/workloads.js';
@@ -10,7 +22,12 @@ import { deployment, INJECT, lives, pod, podAddress, service, serviceUrl } from 
 scenario('outages', ({ namespace, setUp, step }) => {
   const url = serviceUrl(namespace, 'orders');
   const limits = (requests: number) => {
-    const scarce = { name: 'scarce', when: [{ path: '/scarce' }], per: ['query:round'], limits: [{ requests, window: '1h' }] };
+    const scarce = {
+      name: 'scarce',
+      when: [{ path: '/scarce' }],
+      per: ['query:round'],
+      limits: [{ requests, window: '1h' }],
+    };
     return policy('limits', { rules: [{ ...scarce, stop: true }, METER] }, namespace);
   };
   /** Each round has a counter of its own. */
@@ -31,7 +48,14 @@ scenario('outages', ({ namespace, setUp, step }) => {
 
   setUp(async () => {
     const signallable = { shareProcessNamespace: true };
-    await kubectl('-n', SYSTEM, 'patch', 'deployment/sluice-operator', '-p', JSON.stringify({ spec: { template: { spec: signallable } } }));
+    await kubectl(
+      '-n',
+      SYSTEM,
+      'patch',
+      'deployment/sluice-operator',
+      '-p',
+      JSON.stringify({ spec: { template: { spec: signallable } } }),
+    );
     await settled(SYSTEM, 'sluice-operator');
     await apply(
       deployment(namespace, 'orders', { replicas: 3, labels: INJECT }),
@@ -54,7 +78,6 @@ scenario('outages', ({ namespace, setUp, step }) => {
     withNoLoss(url, async () => {
       const remove = ({ metadata }: Json) => kubectl('-n', SYSTEM, 'delete', 'pod', metadata.name, '--wait=false');
       const seconds = await replaceLeader(remove, 8);
-      console.log('clean', seconds);
       expect(seconds).toBeLessThan(5);
     }),
   );
@@ -67,7 +90,6 @@ scenario('outages', ({ namespace, setUp, step }) => {
         await kubectl('-n', SYSTEM, 'delete', 'pod', pod.metadata.name, '--now', '--wait=false');
       };
       const seconds = await replaceLeader(kill, 7);
-      console.log('killed', seconds);
       expect(seconds).toBeLessThan(20);
     }),
   );
@@ -102,7 +124,9 @@ scenario('outages', ({ namespace, setUp, step }) => {
     await enforce(limits(7));
     const orders = await settled(namespace, 'orders');
     const storeIs = (up: number) =>
-      until(async () => expect(await Promise.all(orders.map((one) => metric(one, 'sluice_store_up')))).toEqual([up, up]));
+      until(async () =>
+        expect(await Promise.all(orders.map((one) => metric(one, 'sluice_store_up')))).toEqual([up, up]),
+      );
 
     await withNoFailure(url, async () => {
       try {

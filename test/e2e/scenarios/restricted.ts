@@ -12,7 +12,10 @@ scenario(
     const url = serviceUrl(namespace, 'orders');
 
     step('port capture limits a pod under restricted Pod Security', async () => {
-      await apply(deployment(namespace, 'orders', { labels: INJECT }), service(namespace, 'orders', { targetPort: 'http' }));
+      await apply(
+        deployment(namespace, 'orders', { labels: INJECT }),
+        service(namespace, 'orders', { targetPort: 'http' }),
+      );
       const [{ spec }] = await settled(namespace, 'orders');
       expect(spec.initContainers.map(({ name }: Json) => name)).toEqual(['sluice']);
       await reachable(url);
@@ -22,12 +25,16 @@ scenario(
       expect(statuses(await burst(`${url}/scarce`, 20))).toEqual({ 200: 5, 429: 15 });
     });
 
-    step('a rolling restart fails no request and loses no count', () => withNoLoss(url, () => restart(namespace, 'orders')));
+    step('a rolling restart fails no request and loses no count', () =>
+      withNoLoss(url, () => restart(namespace, 'orders')),
+    );
 
     step('a Service that bypasses the sidecar by number is reported', async () => {
       await apply(service(namespace, 'by-number', { app: 'orders', targetPort: 8080 }));
       await until(async () => {
-        expect(await kubectl('-n', namespace, 'describe', 'rlp/orders', 'service/by-number')).toMatch(/by-number.*bypasses the sidecar/);
+        expect(await kubectl('-n', namespace, 'describe', 'rlp/orders', 'service/by-number')).toMatch(
+          /by-number.*bypasses the sidecar/,
+        );
       });
     });
   },

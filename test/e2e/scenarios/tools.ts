@@ -35,7 +35,9 @@ scenario('tools', ({ namespace, setUp, step }) => {
 
   step('explain finds the pod behind a Service, and names the Route and rules', async () => {
     const context = (await kubectl('config', 'current-context')).trim();
-    expect(await sluice('explain', '--context', context, '-H', 'x-key: key-of-bob', 'http://orders/api/items')).toMatchObject({
+    expect(
+      await sluice('explain', '--context', context, '-H', 'x-key: key-of-bob', 'http://orders/api/items'),
+    ).toMatchObject({
       route: `${namespace}/api`,
       rules: [
         { policy: `${namespace}/orders`, rule: 'per-key', matched: true },
@@ -46,7 +48,10 @@ scenario('tools', ({ namespace, setUp, step }) => {
 
   step('usage lists the fullest counters, and finds one by the value that its client sends', async () => {
     const all = await sluice('usage', 'orders');
-    expect(all.counters).toMatchObject([{ used: 5, remaining: 0 }, { used: 2, remaining: 3 }]);
+    expect(all.counters).toMatchObject([
+      { used: 5, remaining: 0 },
+      { used: 2, remaining: 3 },
+    ]);
     expect(JSON.stringify(all)).not.toContain('key-of');
     const [{ metadata }] = await settled(namespace, 'orders');
     const one = await sluice('usage', 'orders', '--pod', metadata.name, '--key', 'header:x-key=key-of-bob');
@@ -54,7 +59,15 @@ scenario('tools', ({ namespace, setUp, step }) => {
   });
 
   step('someone who may only view can read the policy, and cannot reset it', async () => {
-    await kubectl('-n', namespace, 'create', 'rolebinding', 'viewer', '--clusterrole=view', `--serviceaccount=${namespace}:default`);
+    await kubectl(
+      '-n',
+      namespace,
+      'create',
+      'rolebinding',
+      'viewer',
+      '--clusterrole=view',
+      `--serviceaccount=${namespace}:default`,
+    );
     const config = JSON.parse(await kubectl('config', 'view', '--minify', '--flatten', '-o', 'json'));
     config.users[0].user = { token: (await kubectl('-n', namespace, 'create', 'token', 'default')).trim() };
     const folder = scratchFolder();

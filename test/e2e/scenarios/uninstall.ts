@@ -9,7 +9,12 @@ import { deployment, INJECT, lives, pod, service, serviceUrl } from '../support/
 scenario('uninstall', ({ namespace, setUp, step }) => {
   const url = serviceUrl(namespace, 'orders');
   const limits = (requests: number) => {
-    const scarce = { name: 'scarce', when: [{ path: '/scarce' }], per: ['query:round'], limits: [{ requests, window: '1h' }] };
+    const scarce = {
+      name: 'scarce',
+      when: [{ path: '/scarce' }],
+      per: ['query:round'],
+      limits: [{ requests, window: '1h' }],
+    };
     return policy('limits', { rules: [scarce, METER] }, namespace);
   };
   const storeIs = async (up: number) => {

@@ -41,7 +41,8 @@ scenario('upgrade', ({ namespace, setUp, step }) => {
   });
 
   step('helm upgrade changes a CRD and the operator, while Redis and old sidecars keep running', async () => {
-    const survivors = async () => lives([...(await settled(namespace, 'orders')), ...(await settled(SYSTEM, 'sluice-redis'))]);
+    const survivors = async () =>
+      lives([...(await settled(namespace, 'orders')), ...(await settled(SYSTEM, 'sluice-redis'))]);
     const operators = async () => (await settled(SYSTEM, 'sluice-operator')).map(({ metadata }) => metadata.uid);
     const [before, oldOperators] = [await survivors(), await operators()];
     const next = scratchFolder();
@@ -65,12 +66,25 @@ scenario('upgrade', ({ namespace, setUp, step }) => {
     sidecar.volumeMounts.push({ name: 'scripts', mountPath: '/scripts' });
     const { name, labels, annotations } = admitted.metadata;
     await apply({ ...admitted, metadata: { name, namespace, labels, annotations }, status: undefined });
-    const ready = await kubectl('-n', namespace, 'wait', 'pod/older', '--for=condition=Ready', TIMEOUT_FLAG, '-o', 'json');
+    const ready = await kubectl(
+      '-n',
+      namespace,
+      'wait',
+      'pod/older',
+      '--for=condition=Ready',
+      TIMEOUT_FLAG,
+      '-o',
+      'json',
+    );
     const older = podAddress(JSON.parse(ready));
 
     await withNoLoss(older, async () => {
       await apply(limits({ rejection: { status: 451 } }));
-      await condition(limits(), 'Programmed', { status: 'False', reason: 'TableRefused', message: expect.stringContaining('rejection') });
+      await condition(limits(), 'Programmed', {
+        status: 'False',
+        reason: 'TableRefused',
+        message: expect.stringContaining('rejection'),
+      });
       expect((await request(`${older}/closed`)).status).toBe(403);
       await enforce(limits());
     });

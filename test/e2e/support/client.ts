@@ -29,7 +29,10 @@ export async function startClient() {
 }
 
 async function call(name: string, ...args: unknown[]): Promise<Json> {
-  const response = await fetch(`${podUrl(NAMESPACE, 'client', PORT)}/${name}`, { method: 'POST', body: JSON.stringify(args) });
+  const response = await fetch(`${podUrl(NAMESPACE, 'client', PORT)}/${name}`, {
+    method: 'POST',
+    body: JSON.stringify(args),
+  });
   if (!response.ok) throw new Error(`the client pod failed: ${await response.text()}`);
   return response.json();
 }
@@ -40,7 +43,8 @@ export const clientAddress = () => kubectl('-n', NAMESPACE, 'get', 'pod/client',
 export const request = (url: string, options: object = {}): Promise<Answer> => call('request', url, options);
 
 /** All at once, each on a connection of its own. */
-export const burst = (url: string, count: number, options: object = {}): Promise<Answer[]> => call('burst', url, count, options);
+export const burst = (url: string, count: number, options: object = {}): Promise<Answer[]> =>
+  call('burst', url, count, options);
 
 /** What the sample application says about a request that must reach it. */
 export async function echo(url: string, options?: object): Promise<Json> {

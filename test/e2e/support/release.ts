@@ -24,7 +24,9 @@ export async function refuseForeignInstallation() {
     find('secrets', '--all-namespaces', '-l', `owner=helm,name=sluice,${UNMARKED}`),
   ]);
   if (found.join('')) {
-    throw new Error(`These tests install, break and remove Sluice, and did not make this installation:\n${found.join('')}`);
+    throw new Error(
+      `These tests install, break and remove Sluice, and did not make this installation:\n${found.join('')}`,
+    );
   }
 }
 

@@ -37,7 +37,10 @@ export function scenario(name: string, define: (scenario: Scenario) => void, nam
   const namespace = `sluice-e2e-${name}`;
   const namespaces = [namespace, SYSTEM];
   describe(name, () => {
-    beforeAll(whenInstalled(() => createNamespace(namespace, namespaceLabels)), STEP_TIMEOUT_MS);
+    beforeAll(
+      whenInstalled(() => createNamespace(namespace, namespaceLabels)),
+      STEP_TIMEOUT_MS,
+    );
     afterAll(async () => {
       if (installation.isOurs && !keepsObjects) await kubectl('delete', 'namespace', namespace, '--wait=false');
     });

@@ -10,7 +10,9 @@ const SCRIPTS = join(root, 'test/e2e/pods');
 
 /** A namespace that holds the scripts of pods/. */
 export async function createNamespace(name: string, labels: object = {}) {
-  const data = Object.fromEntries(readdirSync(SCRIPTS).map((file) => [file, readFileSync(join(SCRIPTS, file), 'utf8')]));
+  const data = Object.fromEntries(
+    readdirSync(SCRIPTS).map((file) => [file, readFileSync(join(SCRIPTS, file), 'utf8')]),
+  );
   await apply(
     { apiVersion: 'v1', kind: 'Namespace', metadata: { name, labels: { ...MARK, ...labels } } },
     { apiVersion: 'v1', kind: 'ConfigMap', metadata: { name: 'scripts', namespace: name }, data },
@@ -63,7 +65,11 @@ export function deployment(namespace: string, name: string, options: AppOptions 
     apiVersion: 'apps/v1',
     kind: 'Deployment',
     metadata: { name, namespace },
-    spec: { replicas: options.replicas ?? 1, selector: { matchLabels: { app: name } }, template: podTemplate(name, options) },
+    spec: {
+      replicas: options.replicas ?? 1,
+      selector: { matchLabels: { app: name } },
+      template: podTemplate(name, options),
+    },
   };
 }
 
