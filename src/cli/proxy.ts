@@ -47,7 +47,10 @@ export async function run(_args: readonly string[], flags: ProxyFlags): Promise<
     throw error instanceof StoreUrlError ? new InputError(`--store: ${error.message}`) : error;
   });
   const { proxy, ports } = runtime;
-  logger.info({ port: ports.listeners[0], adminPort: ports.admin, routes: first.routes.length, policies: first.policies.length }, 'serving');
+  logger.info(
+    { port: ports.listeners[0], adminPort: ports.admin, routes: first.routes.length, policies: first.policies.length },
+    'serving',
+  );
 
   watch.start(async () => {
     try {

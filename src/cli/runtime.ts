@@ -73,7 +73,9 @@ export async function startRuntime(options: RuntimeOptions): Promise<Runtime> {
   // V8 would recompile undici's WebAssembly parser after the first responses, which briefly takes about 35 MB.
   setFlagsFromString('--no-wasm-tier-up --no-wasm-dynamic-tiering');
   metrics.includeProcess();
-  const accessLog = options.accessLog ? pino.destination({ dest: 1, sync: false, maxLength: ACCESS_LOG_BACKLOG_BYTES }) : undefined;
+  const accessLog = options.accessLog
+    ? pino.destination({ dest: 1, sync: false, maxLength: ACCESS_LOG_BACKLOG_BYTES })
+    : undefined;
   accessLog?.on('error', () => undefined);
   const proxy = new Proxy({ metrics, logger, accessLog });
   let current: { readonly settings: StoreSettings; readonly limiter: Limiter } | undefined;
@@ -130,8 +132,11 @@ export async function startRuntime(options: RuntimeOptions): Promise<Runtime> {
       await current?.limiter.close();
       admin.close();
       admin.closeAllConnections();
-      // Whatever a plug-in has left open must not keep the process alive.
-      setTimeout(() => process.exit(), 1000).unref();
+      // Neither what a plug-in has left open nor a log that nobody reads may keep the process alive.
+      setTimeout(() => {
+        accessLog?.destroy();
+        process.exit();
+      }, 1000).unref();
     },
   };
 }

@@ -87,7 +87,10 @@ export class Exchange implements Framing {
   /** For a fault in the proxy itself: it costs this connection, never the process. */
   abandon(error: unknown): void {
     const stack = error instanceof Error ? error.stack : undefined;
-    this.services.failureLog.error({ route: this.plan.id, requestId: this.requestId, error: stack ?? errorMessage(error) }, 'a request failed unexpectedly');
+    this.services.failureLog.error(
+      { route: this.plan.id, requestId: this.requestId, error: stack ?? errorMessage(error) },
+      'a request failed unexpectedly',
+    );
     this.peer.abort();
   }
 

@@ -17,7 +17,8 @@ function extend(headers: string[], name: string, join: (old: string | undefined)
   return [...without(headers, (other) => other === lowerCase), name, join(headerValue(headers, lowerCase))];
 }
 
-const appending = (value: string, separator: string) => (old: string | undefined) => (old ? old + separator + value : value);
+const appending = (value: string, separator: string) => (old: string | undefined) =>
+  old ? old + separator + value : value;
 const joiningPaths = (prefix: string) => (old: string | undefined) => (old ?? '').replace(/\/$/, '') + prefix;
 
 /** For a backend: extends a trusted peer's `X-Forwarded-*` and replaces anyone else's. It may edit `headers`. */
@@ -50,5 +51,7 @@ export function forwardToApplication(headers: string[], hop: Hop, prefix: string
   let result = headers;
   if (!hop.trusted && hop.hasForwardedHeaders) result = extend(result, 'X-Forwarded-For', appending(hop.peer, ', '));
   else if (!hop.trusted) result.push('X-Forwarded-For', hop.peer);
-  return prefix === undefined ? result : extend(result, 'X-Forwarded-Prefix', hop.trusted ? joiningPaths(prefix) : () => prefix);
+  return prefix === undefined
+    ? result
+    : extend(result, 'X-Forwarded-Prefix', hop.trusted ? joiningPaths(prefix) : () => prefix);
 }

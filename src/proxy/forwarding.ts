@@ -46,8 +46,16 @@ function outgoingTo(target: Target, exchange: Exchange, facts: RequestFacts): Ou
   const keepsHost = (plan.route?.preserveHost ?? target.kind !== 'url') && facts.authority !== '';
   const host = upstream?.host ?? (keepsHost ? facts.authority : target.authority);
   const { path, search } = upstream ?? facts.target;
-  const headers = ['Host', host].concat(upstream ? without(exchange.upstreamHeaders, isReserved) : exchange.upstreamHeaders);
-  return { method: facts.method, path: requestTarget(target, path, search), headers, body, timeouts: plan.timeouts };
+  const headers = ['Host', host].concat(
+    upstream ? without(exchange.upstreamHeaders, isReserved) : exchange.upstreamHeaders,
+  );
+  return {
+    method: facts.method,
+    path: requestTarget(target, path, search, facts.target.path),
+    headers,
+    body,
+    timeouts: plan.timeouts,
+  };
 }
 
 function mirror(exchange: Exchange, facts: RequestFacts, backend: TableBackend): void {
@@ -87,7 +95,8 @@ export class Forwarding implements TunnelListener {
     const { plan, body } = this.exchange;
     const nowMs = performance.now();
     const permit = plan.breaker?.enter(nowMs);
-    if (permit === 'BreakerOpen') return this.giveUp(permit, 503, 'The backend is failing, so it is not being called for now.');
+    if (permit === 'BreakerOpen')
+      return this.giveUp(permit, 503, 'The backend is failing, so it is not being called for now.');
     if (permit === 'Overloaded') return this.giveUp(permit, 503, 'Too many requests to the backend are in flight.');
     this.permit = permit;
     if (body && plan.retries.mayResend(this.facts.method)) body.keep = true;
@@ -112,7 +121,11 @@ export class Forwarding implements TunnelListener {
   onHead(head: ResponseHead): void {
     // Nothing here undoes another coding, and the client would not be told of it.
     if (head.coding !== undefined && !PLAIN_CODING.test(head.coding)) {
-      return this.onFault({ cause: 'Unreachable', detail: "The backend's transfer coding is not supported.", delivered: true });
+      return this.onFault({
+        cause: 'Unreachable',
+        detail: "The backend's transfer coding is not supported.",
+        delivered: true,
+      });
     }
     const isListed = this.exchange.plan.retries.lists(head.status);
     this.noteAnswer();
@@ -148,7 +161,10 @@ export class Forwarding implements TunnelListener {
     if (!this.answered && this.retry(fault)) return;
     const error = fault.error === undefined ? undefined : errorMessage(fault.error);
     const { requestId, plan } = exchange;
-    exchange.services.failureLog.warn({ requestId, route: plan.id, upstream: this.origin, cause, detail, error }, 'a backend failed');
+    exchange.services.failureLog.warn(
+      { requestId, route: plan.id, upstream: this.origin, cause, detail, error },
+      'a backend failed',
+    );
     if (!this.answered) return this.giveUp(cause, status, detail);
     this.stop();
     exchange.responder.truncate({ cause, status, message: detail });
@@ -173,7 +189,12 @@ export class Forwarding implements TunnelListener {
     this.origin = endpoint.origin;
     this.attemptStartedAtMs = performance.now();
     if (endpoint.forbidden !== undefined) {
-      return this.onFault({ cause: 'Unreachable', detail: "The backend's address is not allowed.", delivered: false, error: endpoint.forbidden });
+      return this.onFault({
+        cause: 'Unreachable',
+        detail: "The backend's address is not allowed.",
+        delivered: false,
+        error: endpoint.forbidden,
+      });
     }
     const outgoing = outgoingTo(target, exchange, this.facts);
     this.attempt =
@@ -207,7 +228,8 @@ export class Forwarding implements TunnelListener {
   private accept(head: ResponseHead, failed: boolean): void {
     this.answered = true;
     this.judge(failed);
-    if (this.exchange.needsSettling) this.exchange.backendHeaders = [...head.headers, ...(head.length ? ['Content-Length', head.length] : [])];
+    if (this.exchange.needsSettling)
+      this.exchange.backendHeaders = [...head.headers, ...(head.length ? ['Content-Length', head.length] : [])];
   }
 
   private giveUp(cause: FallbackCause, status: number, message: string): void {
@@ -215,7 +237,9 @@ export class Forwarding implements TunnelListener {
     this.judge(true);
     this.stop();
     const fallback = plan.route?.fallbacks?.find(({ causes }) => causes?.includes(cause) ?? true);
-    const answer = fallback ? toAnswer({ ...fallback, status: fallback.status ?? status }) : problemAnswer(status, message, requestId, cause);
+    const answer = fallback
+      ? toAnswer({ ...fallback, status: fallback.status ?? status })
+      : problemAnswer(status, message, requestId, cause);
     responder.fail({ answer, failure: { cause, status: answer.status, message } });
   }
 

@@ -2,7 +2,8 @@
 
 export const REQUEST_ID = 'X-Request-Id';
 
-export type HeaderRole = 'connection' | 'upgrade' | 'encoding' | 'hop' | 'length' | 'host' | 'expect' | 'id' | 'forwarded';
+export type HeaderRole =
+  'connection' | 'upgrade' | 'encoding' | 'hop' | 'length' | 'host' | 'expect' | 'id' | 'forwarded';
 
 const ROLES = new Map<string, HeaderRole>([
   ['connection', 'connection'],
@@ -18,7 +19,10 @@ const ROLES = new Map<string, HeaderRole>([
   ['expect', 'expect'],
   ['x-request-id', 'id'],
   ['forwarded', 'forwarded'],
-  ...['for', 'host', 'proto', 'port', 'prefix'].map((name): [string, HeaderRole] => [`x-forwarded-${name}`, 'forwarded']),
+  ...['for', 'host', 'proto', 'port', 'prefix'].map((name): [string, HeaderRole] => [
+    `x-forwarded-${name}`,
+    'forwarded',
+  ]),
 ]);
 
 /** Length and first letter rule out most names without lowering their case. */
@@ -108,5 +112,7 @@ export function withLimitHeaders(headers: string[], limits: readonly string[]): 
     return headers;
   }
   const isSingle = (name: string): boolean => SINGLE_LIMIT.test(name);
-  return Number(theirs) < Number(ours) ? [...headers, ...without(limits, isSingle)] : [...without(headers, isSingle), ...limits];
+  return Number(theirs) < Number(ours)
+    ? [...headers, ...without(limits, isSingle)]
+    : [...without(headers, isSingle), ...limits];
 }

@@ -17,19 +17,45 @@ export class ProxyMetrics {
   readonly endpoints: Family<Series>;
   readonly inFlight: Series;
   readonly mirrors: Readonly<Record<'sent' | 'failed' | 'dropped', Series>>;
-  readonly table: Readonly<Record<'routes' | 'brokenRoutes' | 'policies' | 'applied' | 'refused' | 'updatedAt', Series>>;
+  readonly table: Readonly<
+    Record<'routes' | 'brokenRoutes' | 'policies' | 'applied' | 'refused' | 'updatedAt', Series>
+  >;
 
   constructor(metrics: Metrics) {
-    this.requests = metrics.counter('sluice_requests_total', 'Requests that have ended. Code 499: the client left first.', ['route', 'code']);
-    this.duration = metrics.histogram('sluice_request_duration_seconds', "From a request's headers to the end of its response.", DURATION_BOUNDS_SECONDS, ['route']);
-    this.failures = metrics.counter('sluice_request_failures_total', 'Requests that Sluice refused or could not complete.', ['route', 'cause']);
-    this.retries = metrics.counter('sluice_upstream_retries_total', 'Attempts after the first of a request.', ['route']);
+    this.requests = metrics.counter(
+      'sluice_requests_total',
+      'Requests that have ended. Code 499: the client left first.',
+      ['route', 'code'],
+    );
+    this.duration = metrics.histogram(
+      'sluice_request_duration_seconds',
+      "From a request's headers to the end of its response.",
+      DURATION_BOUNDS_SECONDS,
+      ['route'],
+    );
+    this.failures = metrics.counter(
+      'sluice_request_failures_total',
+      'Requests that Sluice refused or could not complete.',
+      ['route', 'cause'],
+    );
+    this.retries = metrics.counter('sluice_upstream_retries_total', 'Attempts after the first of a request.', [
+      'route',
+    ]);
     this.breakerOpen = metrics.gauge('sluice_breaker_open', "1 while the Route's circuit breaker is open.", ['route']);
-    this.attempts = metrics.counter('sluice_upstream_attempts_total', 'Attempts to reach a backend.', ['backend', 'result']);
+    this.attempts = metrics.counter('sluice_upstream_attempts_total', 'Attempts to reach a backend.', [
+      'backend',
+      'result',
+    ]);
     this.endpoints = metrics.gauge('sluice_upstream_endpoints', "A backend's endpoints.", ['backend', 'state']);
-    this.inFlight = metrics.gauge('sluice_requests_in_flight', 'Requests being served, open tunnels included.').series();
+    this.inFlight = metrics
+      .gauge('sluice_requests_in_flight', 'Requests being served, open tunnels included.')
+      .series();
     const mirrors = metrics.counter('sluice_mirror_requests_total', 'Copies of requests for mirrors.', ['result']);
-    this.mirrors = { sent: mirrors.series('sent'), failed: mirrors.series('failed'), dropped: mirrors.series('dropped') };
+    this.mirrors = {
+      sent: mirrors.series('sent'),
+      failed: mirrors.series('failed'),
+      dropped: mirrors.series('dropped'),
+    };
     const updates = metrics.counter('sluice_table_updates_total', 'New configurations.', ['result']);
     this.table = {
       routes: metrics.gauge('sluice_table_routes', 'Routes in the table.').series(),
@@ -37,7 +63,9 @@ export class ProxyMetrics {
       policies: metrics.gauge('sluice_table_policies', 'Policies in the table.').series(),
       applied: updates.series('applied'),
       refused: updates.series('refused'),
-      updatedAt: metrics.gauge('sluice_table_last_update_timestamp_seconds', 'When the table was last replaced.').series(),
+      updatedAt: metrics
+        .gauge('sluice_table_last_update_timestamp_seconds', 'When the table was last replaced.')
+        .series(),
     };
   }
 

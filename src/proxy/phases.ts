@@ -28,7 +28,8 @@ const REJECTION_MESSAGES: Readonly<Record<Rejection['cause'], string>> = {
 export function serve(exchange: Exchange): void {
   const { head, services, peer, responder } = exchange;
   const { active } = services;
-  if ('problem' in head && head.status === 204) return responder.fail({ answer: toAnswer({ status: 204 }), failure: undefined });
+  if ('problem' in head && head.status === 204)
+    return responder.fail({ answer: toAnswer({ status: 204 }), failure: undefined });
   if ('problem' in head) return responder.refuse(head.status, head.problem);
   if (!active || !services.limiter) return responder.refuse(503, 'The proxy has no configuration yet.');
 
@@ -36,7 +37,8 @@ export function serve(exchange: Exchange): void {
   const facts = new RequestFacts(method, head.authority, head.target, head.headers, peer.address, active.clientIP);
   exchange.facts = facts;
   const match = active.router.find(facts);
-  if (match === AMBIGUOUS) return responder.refuse(400, 'the request can be read in ways that lead to different routes');
+  if (match === AMBIGUOUS)
+    return responder.refuse(400, 'the request can be read in ways that lead to different routes');
   if (match) {
     facts.route = match.route.id;
     exchange.plan = services.plans.of(match.route);
@@ -48,11 +50,21 @@ export function serve(exchange: Exchange): void {
   else phases.runLimits();
 }
 
-function upstreamHeaders(exchange: Exchange, head: RequestHead, facts: RequestFacts, { clientIP }: ActiveTable): string[] {
+function upstreamHeaders(
+  exchange: Exchange,
+  head: RequestHead,
+  facts: RequestFacts,
+  { clientIP }: ActiveTable,
+): string[] {
   const { peer, plan, services } = exchange;
   const { passedHeaders, authority, hasForwardedHeaders } = head;
   const trusted = clientIP.trusts(peer.address);
-  if (hasForwardedHeaders && !trusted && !services.warnedOfUntrustedPeer && facts.header('x-forwarded-for') !== undefined) {
+  if (
+    hasForwardedHeaders &&
+    !trusted &&
+    !services.warnedOfUntrustedPeer &&
+    facts.header('x-forwarded-for') !== undefined
+  ) {
     services.warnedOfUntrustedPeer = true;
     services.logger.warn(
       { peer: peer.address.text },
@@ -60,10 +72,9 @@ function upstreamHeaders(exchange: Exchange, head: RequestHead, facts: RequestFa
     );
   }
   passedHeaders.push(REQUEST_ID, exchange.requestId);
-  const settings = plan.route?.forwardedHeaders;
-  if (settings?.enabled === false) return passedHeaders;
+  if (plan.route?.forwardedHeaders?.enabled === false) return passedHeaders;
   const hop = { peer: peer.address.text, trusted, scheme: peer.scheme, authority, hasForwardedHeaders };
-  return (plan.balancer ? forwardToBackend : forwardToApplication)(passedHeaders, hop, settings?.prefix);
+  return (plan.balancer ? forwardToBackend : forwardToApplication)(passedHeaders, hop, plan.prefix);
 }
 
 function pluginsOf({ rule }: RuleMatch): readonly string[] {
@@ -135,7 +146,10 @@ class Phases {
 
   private reject({ cause, status, headers, body, policy, rule, limit, client }: Rejection): void {
     const { services, responder, requestId, plan } = this.exchange;
-    services.rejectionLog.info({ requestId, route: plan.id, status, cause, policy, rule, limit, client }, 'request rejected');
+    services.rejectionLog.info(
+      { requestId, route: plan.id, status, cause, policy, rule, limit, client },
+      'request rejected',
+    );
     responder.fail({
       answer: { status, headers: [...headers], body: Buffer.from(body) },
       failure: { cause, status, message: REJECTION_MESSAGES[cause], policy, rule, limit },
@@ -161,7 +175,15 @@ class Phases {
     const { plan, requestId, upstreamHeaders, startedAtMs } = exchange;
     return (exchange.filtering ??= {
       chain: this.active.chains.of(plan.route),
-      context: new RequestContext(this.facts, requestId, plan.id, this.params, upstreamHeaders, startedAtMs, exchange.peer.scheme),
+      context: new RequestContext(
+        this.facts,
+        requestId,
+        plan.id,
+        this.params,
+        upstreamHeaders,
+        startedAtMs,
+        exchange.peer.scheme,
+      ),
     });
   }
 }

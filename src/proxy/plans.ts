@@ -17,6 +17,8 @@ export interface Plan {
   /** Undefined: the listener's application. */
   readonly balancer: Balancer | undefined;
   readonly mirrors: ReadonlyMap<TableBackend, Balancer> | undefined;
+  /** `X-Forwarded-Prefix`, percent-encoded. */
+  readonly prefix: string | undefined;
   readonly timeouts: Timeouts;
   readonly retries: RetryPolicy;
   readonly breaker: Breaker | undefined;
@@ -26,6 +28,8 @@ export interface Plan {
 function timeoutsOf({ connect = '5s', response = '5m', idle = '5m' }: TableRoute['timeouts'] = {}): Timeouts {
   return { connectMs: durationMs(connect), responseMs: durationMs(response), idleMs: durationMs(idle) };
 }
+
+const percentEncode = (text: string): string => Buffer.from(text).toString('hex').toUpperCase().replace(/../g, '%$&');
 
 const DEFAULT_TIMEOUTS = timeoutsOf();
 const DEFAULT_RETRIES = new RetryPolicy(undefined);
@@ -87,14 +91,19 @@ export class Plans {
   private prepare(route: TableRoute | undefined, old: Plan | undefined): Plan {
     const id = route?.id ?? '';
     const balance = (backends: readonly TableBackend[]): Balancer =>
-      new Balancer(backends.map((backend) => this.upstreams.target(backend, this.guarded)), route?.loadBalancer);
+      new Balancer(
+        backends.map((backend) => this.upstreams.target(backend, this.guarded)),
+        route?.loadBalancer,
+      );
     const settings = route?.circuitBreaker;
     if (settings) old?.breaker?.configure(settings);
     return {
       route,
       id,
       balancer: route?.backends.length ? balance(route.backends) : undefined,
-      mirrors: route?.mirrors && new Map(route.mirrors.map((backend) => [backend, balance([{ ...backend, weight: 1 }])])),
+      mirrors:
+        route?.mirrors && new Map(route.mirrors.map((backend) => [backend, balance([{ ...backend, weight: 1 }])])),
+      prefix: route?.forwardedHeaders?.prefix?.replace(/[^\x21-\x7e]+/g, percentEncode),
       timeouts: route?.timeouts ? timeoutsOf(route.timeouts) : DEFAULT_TIMEOUTS,
       retries: route?.retries ? new RetryPolicy(route.retries) : DEFAULT_RETRIES,
       breaker: settings && (old?.breaker ?? new Breaker(settings)),

@@ -88,12 +88,15 @@ export class Proxy {
 
   /** Adds a listener, and resolves to its port. */
   async listen(listener: Listener): Promise<number> {
-    const application = listener.application === undefined ? undefined : new Balancer([this.upstreams.application(listener.application)]);
+    const application =
+      listener.application === undefined ? undefined : new Balancer([this.upstreams.application(listener.application)]);
     const frontend = await Frontend.create(listener, application, this.services);
     this.frontends.push(frontend);
     const port = await listen(frontend.server, listener);
     // Such as running out of file descriptors, which passes.
-    frontend.server.on('error', (error) => this.services.failureLog.error({ port, error: errorMessage(error) }, 'cannot accept a connection'));
+    frontend.server.on('error', (error) =>
+      this.services.failureLog.error({ port, error: errorMessage(error) }, 'cannot accept a connection'),
+    );
     return port;
   }
 
@@ -194,7 +197,9 @@ export class Proxy {
     this.upstreams.dropClosedConnections();
     if (!this.mayHoldUnused) return;
     this.mayHoldUnused = false;
-    const applications = this.frontends.flatMap(({ application }) => application?.targets.map(({ group }) => group) ?? []);
+    const applications = this.frontends.flatMap(
+      ({ application }) => application?.targets.map(({ group }) => group) ?? [],
+    );
     this.upstreams.retain(new Set([...applications, ...this.services.plans.groupsInUse()]));
     this.services.plans.refreshMetrics();
   }

@@ -11,7 +11,18 @@ interface BackendReport {
   readonly endpoints: readonly string[] | undefined;
 }
 
-type Behaviour = Pick<TableRoute, 'id' | 'generation' | 'priority' | 'loadBalancer' | 'timeouts' | 'retries' | 'circuitBreaker' | 'preserveHost' | 'forwardedHeaders'>;
+type Behaviour = Pick<
+  TableRoute,
+  | 'id'
+  | 'generation'
+  | 'priority'
+  | 'loadBalancer'
+  | 'timeouts'
+  | 'retries'
+  | 'circuitBreaker'
+  | 'preserveHost'
+  | 'forwardedHeaders'
+>;
 
 export interface RouteReport extends Behaviour {
   readonly matches: readonly object[];
@@ -27,12 +38,27 @@ export interface RouteReport extends Behaviour {
 /** People put credentials in a URL's query, a Match's values and a filter's settings, so none of those is shown. */
 export function describeRoutes({ table, chains }: ActiveTable, plans: Plans, upstreams: Upstreams): RouteReport[] {
   const describeBackend = (backend: TableBackend): BackendReport => ({
-    target: backend.kind === 'url' ? backend.url.replace(/\?.*/, '') : backend.kind === 'dns' ? backend.authority : backend.key,
+    target:
+      backend.kind === 'url'
+        ? backend.url.replace(/\?.*/, '')
+        : backend.kind === 'dns'
+          ? backend.authority
+          : backend.key,
     weight: backend.weight,
     endpoints: backend.kind === 'service' ? upstreams.addressesOf(backend.key) : undefined,
   });
   const reports = table.routes.map((route): RouteReport => {
-    const { id, generation, priority, loadBalancer, timeouts, retries, circuitBreaker, preserveHost, forwardedHeaders } = route;
+    const {
+      id,
+      generation,
+      priority,
+      loadBalancer,
+      timeouts,
+      retries,
+      circuitBreaker,
+      preserveHost,
+      forwardedHeaders,
+    } = route;
     return {
       id,
       generation,
@@ -40,7 +66,9 @@ export function describeRoutes({ table, chains }: ActiveTable, plans: Plans, ups
       matches: route.matches?.map(withoutValues) ?? [],
       unless: route.unless?.map(withoutValues),
       backends: route.backends.map(describeBackend),
-      filters: (route.filters ?? []).map((filter) => (filter.plugin ? `plugin:${filter.plugin.name}` : Object.keys(filter).join())),
+      filters: (route.filters ?? []).map((filter) =>
+        filter.plugin ? `plugin:${filter.plugin.name}` : Object.keys(filter).join(),
+      ),
       policies: table.policies.filter((policy) => covers(policy, route)).map((policy) => policy.id),
       ...{ loadBalancer, timeouts, retries, circuitBreaker, preserveHost, forwardedHeaders },
       breakerOpen: circuitBreaker && (plans.find(id)?.breaker?.isOpen ?? false),

@@ -36,7 +36,11 @@ const HEAD_OVERHEAD_BYTES = 14;
 export const HEADERS_TOO_LARGE = `the request's headers are larger than ${MAX_HEADER_BYTES / 1024} KiB`;
 
 /** Checks a request's head and splits it up in one pass. `upgrade` is the protocol, if it is to be tunnelled. */
-export function readRequestHead(request: IncomingMessage, upgrade: string | undefined, framing: Framing): RequestHead | Unroutable {
+export function readRequestHead(
+  request: IncomingMessage,
+  upgrade: string | undefined,
+  framing: Framing,
+): RequestHead | Unroutable {
   const { rawHeaders, method = '' } = request;
   let url = request.url ?? '';
   let headers: string[] = [];
@@ -70,7 +74,8 @@ export function readRequestHead(request: IncomingMessage, upgrade: string | unde
       headers.push(name, value);
     } else if (role === 'encoding') {
       framing.hasBody = true;
-      if (value.toLowerCase() !== 'chunked') refusal = { status: 501, problem: 'the only transfer coding supported is chunked' };
+      if (value.toLowerCase() !== 'chunked')
+        refusal = { status: 501, problem: 'the only transfer coding supported is chunked' };
     } else if (role === 'expect' && request.httpVersionMinor > 0) {
       if (value.toLowerCase() === '100-continue') framing.awaitsContinue = true;
       else refusal = { status: 417, problem: 'the only expectation supported is 100-continue' };
@@ -80,7 +85,8 @@ export function readRequestHead(request: IncomingMessage, upgrade: string | unde
   if (bytes > MAX_HEADER_BYTES) return { status: 431, problem: HEADERS_TOO_LARGE };
   if (refusal) return refusal;
   if (method === 'CONNECT') return { status: 501, problem: 'CONNECT is not supported' };
-  if (hosts > 1 || (hosts === 0 && request.httpVersionMinor > 0)) return { status: 400, problem: 'a request needs exactly one Host header' };
+  if (hosts > 1 || (hosts === 0 && request.httpVersionMinor > 0))
+    return { status: 400, problem: 'a request needs exactly one Host header' };
   if (url === '*' && method === 'OPTIONS') return { status: 204, problem: '' };
 
   const absolute = url.startsWith('/') ? null : ABSOLUTE_FORM.exec(url);
@@ -90,7 +96,8 @@ export function readRequestHead(request: IncomingMessage, upgrade: string | unde
     if (!url.startsWith('/')) url = `/${url}`;
     headers = ['Host', authority, ...without(headers, (name) => name === 'host')];
   }
-  if (!AUTHORITY.test(authority)) return { status: 400, problem: 'the host is not a name or an address, with or without a port' };
+  if (!AUTHORITY.test(authority))
+    return { status: 400, problem: 'the host is not a name or an address, with or without a port' };
   const target = parseTarget(url);
   if ('problem' in target) return { status: 400, problem: target.problem };
 
@@ -102,6 +109,7 @@ export function readRequestHead(request: IncomingMessage, upgrade: string | unde
 
 /** Whether to honour a request's `Upgrade`. An offer of HTTP is ignored, as is one that comes with a body. */
 export function mayTunnel({ rawHeaders, httpVersionMinor }: IncomingMessage): boolean {
-  const hasBody = Number(headerValue(rawHeaders, 'content-length')) > 0 || headerValue(rawHeaders, 'transfer-encoding') !== undefined;
+  const hasBody =
+    Number(headerValue(rawHeaders, 'content-length')) > 0 || headerValue(rawHeaders, 'transfer-encoding') !== undefined;
   return httpVersionMinor > 0 && !carriesHttp(headerValue(rawHeaders, 'upgrade') ?? '') && !hasBody;
 }

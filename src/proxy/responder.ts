@@ -17,7 +17,10 @@ export function problemAnswer(status: number, detail: string, requestId: string,
 /** An `error` hook that rewords a refusal keeps its `Retry-After`, limits and challenge, unless it gives its own. */
 function reworded(original: Answer, replacement: Answer, { policy }: Failure): Answer {
   if (policy === undefined && replacement.status !== original.status) return replacement;
-  const kept = without(original.headers, (name) => name.startsWith('content-') || headerValue(replacement.headers, name) !== undefined);
+  const kept = without(
+    original.headers,
+    (name) => name.startsWith('content-') || headerValue(replacement.headers, name) !== undefined,
+  );
   return { ...replacement, headers: [...kept, ...replacement.headers] };
 }
 
@@ -67,8 +70,14 @@ export class Responder {
       const isSame = filtered.status === status;
       // The length that a 304 states is not that of its own body.
       const stated = isSame || status !== 304 ? headerValue(headers, 'content-length') : undefined;
-      this.startStream(filtered.status, isSame ? statusText : '', without(headers, (name) => name === 'content-length'), stated);
-      if (filtered.isTransformed && this.carriesBody()) void this.pump(filtered.transformed((this.buffer ??= this.createBuffer())));
+      this.startStream(
+        filtered.status,
+        isSame ? statusText : '',
+        without(headers, (name) => name === 'content-length'),
+        stated,
+      );
+      if (filtered.isTransformed && this.carriesBody())
+        void this.pump(filtered.transformed((this.buffer ??= this.createBuffer())));
       else if (this.buffer) void this.pump(this.buffer);
     });
     if (isPending) this.buffer = this.createBuffer();
@@ -94,7 +103,9 @@ export class Responder {
     if (this.buffer) return void this.buffer.push(null);
     const { response } = this.exchange;
     if (trailers.length > 0) {
-      response.addTrailers(trailers.flatMap((name, at): [string, string][] => (at % 2 ? [] : [[latin1(name), latin1(trailers[at + 1])]])));
+      response.addTrailers(
+        trailers.flatMap((name, at): [string, string][] => (at % 2 ? [] : [[latin1(name), latin1(trailers[at + 1])]])),
+      );
     }
     response.end(this.lastChunk);
   }

@@ -42,7 +42,8 @@ export async function createTlsServer(options: ServerOptions, files: TlsFiles, l
   const timer = setInterval(() => {
     reload().catch((error: unknown) => {
       const problem = errorMessage(error);
-      if (problem !== lastProblem) logger.warn({ file: files.certFile, error: problem }, 'the new certificate is unusable: keeping the old one');
+      if (problem !== lastProblem)
+        logger.warn({ file: files.certFile, error: problem }, 'the new certificate is unusable: keeping the old one');
       lastProblem = problem;
     });
   }, POLL_MS).unref();

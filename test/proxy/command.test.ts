@@ -1,4 +1,5 @@
 import { afterEach, expect, test } from '@jest/globals';
+import { once } from 'node:events';
 import { writeFileSync } from 'node:fs';
 import { Agent } from 'node:http';
 import { join } from 'node:path';
@@ -12,7 +13,8 @@ afterEach(async () => {
   await cleanUp();
 });
 
-const limit = (requests: number) => policy('orders', { rules: [{ name: 'all', limits: [{ requests, window: '1h' }] }] });
+const limit = (requests: number) =>
+  policy('orders', { rules: [{ name: 'all', limits: [{ requests, window: '1h' }] }] });
 
 test('edits take effect with no failed request, and a bad one keeps the last good table', async () => {
   const [app, other] = [await backend({ name: 'app' }), await backend({ name: 'other' })];
@@ -20,9 +22,11 @@ test('edits take effect with no failed request, and a bad one keeps the last goo
   const answerer = async () => (await (await fetch(running.url)).json()).backend;
   const seen = new Set<string>();
   let loading = true;
-  const load = Promise.all(Array.from({ length: 2 }, async () => {
-    while (loading) seen.add(await answerer());
-  }));
+  const load = Promise.all(
+    Array.from({ length: 2 }, async () => {
+      while (loading) seen.add(await answerer());
+    }),
+  );
 
   await eventually(() => expect(seen).toContain('app'));
   running.write([limit(1_000_000), route('moved', { backends: [{ url: other.url }] })]);
@@ -32,7 +36,9 @@ test('edits take effect with no failed request, and a bad one keeps the last goo
   expect(seen).toEqual(new Set(['app', 'other']));
 
   running.write([route('moved', { backend: [] })]);
-  await eventually(() => expect(running.stderr()).toMatch(/config\.yaml:\d+: spec\.backend: .*keeping the last good one/s));
+  await eventually(() =>
+    expect(running.stderr()).toMatch(/config\.yaml:\d+: spec\.backend: .*keeping the last good one/s),
+  );
   expect(await answerer()).toBe('other');
   expect(await running.metric('sluice_table_updates_total', { result: 'refused' })).toBe(1);
 
@@ -46,21 +52,49 @@ test('the admin port and the logs show what happens, and no secret', async () =>
   const app = await backend();
   const spec = {
     matches: [{ path: '/api/**', headers: [{ name: 'X-Gate', value: 'hush-match' }] }],
-    filters: [{ apiKey: { secretRef: { name: 'keys' } } }, { requestHeaders: { set: { Authorization: 'hush-filter' } } }],
+    filters: [
+      { apiKey: { secretRef: { name: 'keys' } } },
+      { requestHeaders: { set: { Authorization: 'hush-filter' } } },
+    ],
     backends: [{ url: `${app.url}/?token=hush-url` }],
   };
-  const perKey = policy('keys', { rules: [{ name: 'key', per: ['header:x-api-key'], limits: [{ requests: 1, window: '1h' }] }] });
+  const perKey = policy('keys', {
+    rules: [{ name: 'key', per: ['header:x-api-key'], limits: [{ requests: 1, window: '1h' }] }],
+  });
   const flags = ['--access-log', 'json', '--trusted-proxies', '127.0.0.1/32'];
-  const running = (sluice = await startSluice([route('api', spec), secret('keys', { ann: 'hush-key' }), perKey], flags));
+  const running = (sluice = await startSluice(
+    [route('api', spec), secret('keys', { ann: 'hush-key' }), perKey],
+    flags,
+  ));
   expect(await running.metric('sluice_requests_total', { route: 'default/api', code: '429' })).toBe(0);
 
-  const headers = { 'X-Gate': 'hush-match', 'X-API-Key': 'hush-key', Cookie: 'a=hush-cookie', 'X-Forwarded-For': '192.0.2.9' };
-  for (const status of [200, 429]) expect((await fetch(`${running.url}/api/x?q=hush-query`, { headers })).status).toBe(status);
+  const headers = {
+    'X-Gate': 'hush-match',
+    'X-API-Key': 'hush-key',
+    Cookie: 'a=hush-cookie',
+    'X-Forwarded-For': '192.0.2.9',
+  };
+  for (const status of [200, 429])
+    expect((await fetch(`${running.url}/api/x?q=hush-query`, { headers })).status).toBe(status);
   expect((await fetch(`${running.url}/none`)).status).toBe(404);
-  const lines = () => running.stdout().trim().split('\n').map((line) => JSON.parse(line));
+  const lines = () =>
+    running
+      .stdout()
+      .trim()
+      .split('\n')
+      .map((line) => JSON.parse(line));
   await eventually(() => expect(lines()).toHaveLength(3));
   expect(lines()).toMatchObject([
-    { clientIP: '192.0.2.9', method: 'GET', path: '/api/x', route: 'default/api', status: 200, user: 'ann', upstream: app.url, attempts: 1 },
+    {
+      clientIP: '192.0.2.9',
+      method: 'GET',
+      path: '/api/x',
+      route: 'default/api',
+      status: 200,
+      user: 'ann',
+      upstream: app.url,
+      attempts: 1,
+    },
     { status: 429, cause: 'Limited', policy: 'default/keys', rule: 'key' },
     { status: 404, route: '' },
   ]);
@@ -69,10 +103,14 @@ test('the admin port and the logs show what happens, and no secret', async () =>
 
   const admin = async (path: string) => (await fetch(running.adminUrl + path)).text();
   const [summary, details] = [await admin('/routes'), await admin('/routes/details')];
-  expect(JSON.parse(summary)).toMatchObject([{ id: 'default/api', matches: [{ path: '/api/**' }], backends: [`${app.url}/`] }]);
+  expect(JSON.parse(summary)).toMatchObject([
+    { id: 'default/api', matches: [{ path: '/api/**' }], backends: [`${app.url}/`] },
+  ]);
   expect(JSON.parse(details)).toMatchObject([{ filters: ['apiKey', 'requestHeaders'], policies: ['default/keys'] }]);
   expect(await admin('/healthz')).toBe('ok\n');
-  expect([summary, details, running.stdout(), running.stderr(), await running.metrics()].join()).not.toMatch(/hush|aHVzaC/);
+  expect([summary, details, running.stdout(), running.stderr(), await running.metrics()].join()).not.toMatch(
+    /hush|aHVzaC/,
+  );
 });
 
 test("what a plug-in throws outside its hooks is logged, and ends nobody's request", async () => {
@@ -86,11 +124,22 @@ test("what a plug-in throws outside its hooks is logged, and ends nobody's reque
   writeFileSync(join(folder.path, 'stray.mjs'), plugin);
   const app = await backend();
   const manifests = [route('main', { filters: [{ plugin: { name: 'stray' } }] })];
-  const running = (sluice = await startSluice(manifests, ['--upstream', app.url, '--plugins', folder.path]).finally(folder.remove));
+  const running = (sluice = await startSluice(manifests, ['--upstream', app.url, '--plugins', folder.path]).finally(
+    folder.remove,
+  ));
   expect((await fetch(`${running.url}/?delay=100`)).status).toBe(200);
   await eventually(() => expect(running.stderr()).toMatch(/Error: late.*stray\.mjs.*nobody to catch it/));
   expect(running.stderr()).toContain('nobody waiting');
   expect((await fetch(running.url)).status).toBe(200);
+});
+
+test('an access log that nobody reads stops neither requests nor the exit', async () => {
+  const running = (sluice = await startSluice([], ['--access-log', 'json']));
+  running.child.stdout?.pause();
+  for (let sent = 0; sent < 100; sent++) expect((await fetch(`${running.url}/${'a'.repeat(10_000)}`)).status).toBe(404);
+  running.child.kill('SIGTERM');
+  expect(await once(running.child, 'exit')).toEqual([0, null]);
+  running.child.stdout?.resume();
 });
 
 test('SIGTERM lets a request finish, refuses new ones, and exits 0', async () => {
@@ -115,7 +164,8 @@ test('a draining proxy serves on but closes connections, and the grace period en
   const agent = new Agent({ keepAlive: true });
   expect((await send('/', { agent })).headers.connection).toBe('keep-alive');
   proxy.startDraining();
-  for (let sent = 0; sent < 2; sent++) expect(await send('/', { agent })).toMatchObject({ status: 200, headers: { connection: 'close' } });
+  for (let sent = 0; sent < 2; sent++)
+    expect(await send('/', { agent })).toMatchObject({ status: 200, headers: { connection: 'close' } });
   const hanging = expect(send('/?delay=600000')).rejects.toThrow();
   await eventually(() => expect(app.requests).toHaveLength(4));
   await proxy.close(100);
@@ -133,7 +183,8 @@ test('a store that is down does not stop the start, and a missing hash key is wa
 test('what stops it from starting is named', async () => {
   const taken = await backend();
   sluice = await startSluice([limit(1)]);
-  const start = (...flags: string[]) => runSluice(['proxy', '--config', sluice!.config, '--listen', '127.0.0.1:0', '--admin', '127.0.0.1:0', ...flags]);
+  const start = (...flags: string[]) =>
+    runSluice(['proxy', '--config', sluice!.config, '--listen', '127.0.0.1:0', '--admin', '127.0.0.1:0', ...flags]);
   const failure = (code: number, text: string | RegExp) => ({ code, stderr: expect.stringMatching(text) });
   expect(await start('--upstream', 'localhost:3000')).toMatchObject(failure(2, '--upstream must be an http'));
   expect(await start('--listen', taken.address)).toMatchObject(failure(1, `${taken.address}: the address is in use`));

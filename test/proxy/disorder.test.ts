@@ -27,7 +27,9 @@ const requests = fc.record({
 });
 
 test('whatever clients and backends do, each request ends once, no body is cut unnoticed, and nothing is left open', async () => {
-  const app = await backend({ handle: (request, response) => (acts[String(request.headers['x-act'])](request, response), true) });
+  const app = await backend({
+    handle: (request, response) => (acts[String(request.headers['x-act'])](request, response), true),
+  });
   const finishes: string[] = [];
   const { proxy, open, idle, accessLog } = await startProxy({
     policies: [policyEntry({ limits: [{ concurrent: 1000 }] })],
@@ -53,7 +55,10 @@ test('whatever clients and backends do, each request ends once, no body is cut u
   for (const batch of fc.sample(fc.array(requests, { minLength: 30, maxLength: 30 }), { seed: 7, numRuns: 15 })) {
     const sending = batch.map(async ({ act, method, bodyBytes, upgrade, hook, leaveAfterMs }) => {
       const offer = upgrade ? { Connection: 'Upgrade', Upgrade: 'websocket' } : { Connection: 'keep-alive' };
-      const { outgoing, response } = open('/', { method, headers: { 'X-Act': act, 'X-Hook': hook, 'Content-Length': bodyBytes, ...offer } });
+      const { outgoing, response } = open('/', {
+        method,
+        headers: { 'X-Act': act, 'X-Hook': hook, 'Content-Length': bodyBytes, ...offer },
+      });
       outgoing.end(Buffer.alloc(bodyBytes));
       if (leaveAfterMs !== null) setTimeout(() => outgoing.destroy(), leaveAfterMs);
       const answer = await response.then(readAnswer).catch(() => undefined);

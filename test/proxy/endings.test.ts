@@ -35,7 +35,12 @@ describe('a body that ends with its connection', () => {
     const message = await response;
     await once(message, 'readable');
     socket[ending]();
-    expect(await readAnswer(message).then(({ body }) => body, ({ message }) => message)).toBe(outcome);
+    expect(
+      await readAnswer(message).then(
+        ({ body }) => body,
+        ({ message }) => message,
+      ),
+    ).toBe(outcome);
   });
 
   test.each(['a half-close', 'shutdown'])('reaches an HTTP/1.0 client with a reset when %s cuts it', async (event) => {
@@ -54,35 +59,62 @@ describe('a body that ends with its connection', () => {
 });
 
 test('a transfer coding that would reach the client unannounced gets 502', async () => {
-  const { send } = await sidecar(saying('HTTP/1.1 200 OK\r\nTransfer-Encoding: gzip, chunked\r\n\r\n1\r\nz\r\n0\r\n\r\n'));
+  const { send } = await sidecar(
+    saying('HTTP/1.1 200 OK\r\nTransfer-Encoding: gzip, chunked\r\n\r\n1\r\nz\r\n0\r\n\r\n'),
+  );
   expect((await send()).json).toMatchObject({ status: 502, detail: "The backend's transfer coding is not supported." });
 });
 
 test.each([
   ['bytes that are no request', '', 'junk\r\n\r\n', [200, 400]],
-  ['a request with a malformed body', '', 'POST / HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: chunked\r\n\r\nzz\r\n', [200, 400]],
+  [
+    'a request with a malformed body',
+    '',
+    'POST / HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: chunked\r\n\r\nzz\r\n',
+    [200, 400],
+  ],
   ['a request after its last', 'Connection: close\r\n', 'GET / HTTP/1.1\r\nHost: a\r\n\r\n', [200]],
 ])('a whole request gets its own answer when the client goes on with %s', async (_, header, rest, expected) => {
   const { raw, app, idle } = await sidecar();
-  expect(statuses(await raw(`POST / HTTP/1.1\r\nHost: a\r\n${header}Content-Length: 3\r\n\r\npay${rest}`))).toEqual(expected);
+  expect(statuses(await raw(`POST / HTTP/1.1\r\nHost: a\r\n${header}Content-Length: 3\r\n\r\npay${rest}`))).toEqual(
+    expected,
+  );
   expect(app.requests).toMatchObject([{ body: 'pay' }]);
   await idle();
 });
 
-test.each(['the client', 'a drain'])('a refused upload can be finished when %s closes the connection', async (closer) => {
-  const rule = { action: 'Deny', when: [{ methods: ['POST'] }] };
-  const { port, proxy, app, idle } = await sidecar({}, { policies: [policyEntry(rule)] });
-  if (closer === 'a drain') proxy.startDraining();
-  const size = 32 << 20;
-  const socket = connect({ port, host: '127.0.0.1', allowHalfOpen: true }).on('error', () => undefined);
-  const header = closer === 'the client' ? 'Connection: close\r\n' : '';
-  socket.write(`POST / HTTP/1.1\r\nHost: a\r\n${header}Content-Length: ${size}\r\n\r\n`);
-  // As many clients do, it reads nothing until it has sent all.
-  const rest = Buffer.concat([Buffer.alloc(size), Buffer.from('GET / HTTP/1.1\r\nHost: a\r\n\r\n')]);
-  expect(await new Promise((resolve) => socket.write(rest, resolve))).toBeFalsy();
-  expect(statuses(Buffer.concat(await socket.toArray()).toString())).toEqual([403]);
+test.each(['the client', 'a drain'])(
+  'a refused upload can be finished when %s closes the connection',
+  async (closer) => {
+    const rule = { action: 'Deny', when: [{ methods: ['POST'] }] };
+    const { port, proxy, app, idle } = await sidecar({}, { policies: [policyEntry(rule)] });
+    if (closer === 'a drain') proxy.startDraining();
+    const size = 32 << 20;
+    const socket = connect({ port, host: '127.0.0.1', allowHalfOpen: true }).on('error', () => undefined);
+    const header = closer === 'the client' ? 'Connection: close\r\n' : '';
+    socket.write(`POST / HTTP/1.1\r\nHost: a\r\n${header}Content-Length: ${size}\r\n\r\n`);
+    // As many clients do, it reads nothing until it has sent all.
+    const rest = Buffer.concat([Buffer.alloc(size), Buffer.from('GET / HTTP/1.1\r\nHost: a\r\n\r\n')]);
+    expect(await new Promise((resolve) => socket.write(rest, resolve))).toBeFalsy();
+    expect(statuses(Buffer.concat(await socket.toArray()).toString())).toEqual([403]);
+    await idle();
+    expect(app.requests).toEqual([]);
+  },
+);
+
+test.each([
+  [
+    'answers and closes',
+    413,
+    (response: ServerResponse) => response.writeHead(413, { Connection: 'close' }).end('big'),
+  ],
+  ['just closes', 502, (response: ServerResponse) => response.destroy()],
+])('an upload that the backend does not read, but %s, gets %d', async (_, status, act) => {
+  const { raw, idle } = await sidecar({ handle: (_, response) => (act(response), true) });
+  const body = 'x'.repeat(4 << 20);
+  const request = `POST / HTTP/1.1\r\nHost: a\r\nConnection: close\r\nContent-Length: ${body.length}\r\n\r\n${body}`;
+  for (let round = 0; round < 10; round++) expect(statuses(await raw(request))).toEqual([status]);
   await idle();
-  expect(app.requests).toEqual([]);
 });
 
 describe('a POST and a kept-alive connection', () => {
@@ -105,7 +137,10 @@ describe('a POST and a kept-alive connection', () => {
     await eventually(async () => {
       const { send, open, app } = await sidecar();
       await send();
-      const { outgoing, response } = open('/', { method: 'POST', headers: { Expect: '100-continue', 'Content-Length': 3 } });
+      const { outgoing, response } = open('/', {
+        method: 'POST',
+        headers: { Expect: '100-continue', 'Content-Length': 3 },
+      });
       await once(outgoing, 'continue');
       const reopened = once(app.server, 'connection');
       app.server.closeAllConnections();
@@ -121,7 +156,15 @@ const never = () => new Promise<undefined>(() => undefined);
 test.each<[string, Hooks]>([
   ['request hook', { request: never }],
   ['response hook', { response: never }],
-  ['transform', { response: (_, response) => response.transformBody(() => ({ [Symbol.asyncIterator]: () => ({ next: () => new Promise(() => undefined) }) })) }],
+  [
+    'transform',
+    {
+      response: (_, response) =>
+        response.transformBody(() => ({
+          [Symbol.asyncIterator]: () => ({ next: () => new Promise(() => undefined) }),
+        })),
+    },
+  ],
 ])('a %s that never ends does not hold its request for ever', async (_, hooks) => {
   const { raw, idle, accessLog } = await sidecar({}, { ...withPlugin(hooks), timeouts: { stallMs: 1000 } });
   await raw('GET / HTTP/1.1\r\nHost: a\r\n\r\n');

@@ -30,11 +30,19 @@ test('resilient.yaml', async () => {
   expect((await send('/recommendations?status=503')).status).toBe(503);
   expect(services[0].requests).toHaveLength(2);
   await services[0].stop();
-  expect(await send('/recommendations')).toMatchObject({ status: 200, body: '[]', headers: { 'content-type': 'application/json' } });
+  expect(await send('/recommendations')).toMatchObject({
+    status: 200,
+    body: '[]',
+    headers: { 'content-type': 'application/json' },
+  });
 });
 
 test('legacy.yaml', async () => {
   const { send } = await serveExample('legacy.yaml', ['old-shop']);
-  expect((await send('/legacy/items?a=1')).json).toMatchObject({ backend: 'old-shop', url: '/items?a=1', headers: { 'x-forwarded-prefix': '/legacy' } });
+  expect((await send('/legacy/items?a=1')).json).toMatchObject({
+    backend: 'old-shop',
+    url: '/items?a=1',
+    headers: { 'x-forwarded-prefix': '/legacy' },
+  });
   expect((await send('/legacy/cart')).json).toMatchObject({ backend: 'application', url: '/legacy/cart' });
 });

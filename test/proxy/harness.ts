@@ -31,9 +31,14 @@ export const url = (address: string, weight = 1) => ({ kind: 'url', url: address
 export const service = (key: string, weight = 1) => ({ kind: 'service', key, authority: `${key}:80`, weight });
 
 const origin = (name: string) => ({ id: `default/${name}`, namespace: 'default', name });
-export const routeEntry = (name: string, fields: object) => tableRouteSchema.parse({ ...origin(name), backends: [], ...fields });
+export const routeEntry = (name: string, fields: object) =>
+  tableRouteSchema.parse({ ...origin(name), backends: [], ...fields });
 export const policyEntry = (...rules: object[]) =>
-  tablePolicySchema.parse({ ...origin('limits'), scope: 'all', rules: rules.map((rule, at) => ({ name: `r${at}`, ...rule })) });
+  tablePolicySchema.parse({
+    ...origin('limits'),
+    scope: 'all',
+    rules: rules.map((rule, at) => ({ name: `r${at}`, ...rule })),
+  });
 
 export function tableOf(fields: Partial<Table>): Table {
   return { version: TABLE_VERSION, sharedGateway: false, clientIP: {}, routes: [], policies: [], ...fields };
@@ -98,7 +103,9 @@ export async function startProxy({ route, application, tls, plugins = {}, timeou
   /** Starts a request, which the caller must end. */
   function open(path = '/', options: RequestOptions = {}) {
     const outgoing = request({ host: '127.0.0.1', port, path, agent: false, maxHeaderSize: 256 * 1024, ...options });
-    const response = new Promise<IncomingMessage>((resolve, reject) => outgoing.on('response', resolve).on('error', reject));
+    const response = new Promise<IncomingMessage>((resolve, reject) =>
+      outgoing.on('response', resolve).on('error', reject),
+    );
     response.catch(() => undefined);
     cleanups.push(() => outgoing.destroy());
     return { outgoing, response };
@@ -144,7 +151,8 @@ export async function startProxy({ route, application, tls, plugins = {}, timeou
       }
       return names;
     },
-    metric: async (name: string, labels?: Record<string, string>) => metricValue(await text(metrics.scrape()), name, labels),
+    metric: async (name: string, labels?: Record<string, string>) =>
+      metricValue(await text(metrics.scrape()), name, labels),
     idle: () =>
       eventually(() => {
         if (proxy.inFlight > 0) throw new Error(`${proxy.inFlight} requests are still in flight`);

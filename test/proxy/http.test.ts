@@ -14,7 +14,8 @@ async function sidecar(options: Parameters<typeof backend>[0] = {}, setup: Param
 const saying = (text: string, end = false) => ({
   handle: ({ socket }: import('node:http').IncomingMessage) => (socket[end ? 'end' : 'write'](text, 'latin1'), true),
 });
-const get = (target: string, ...lines: string[]) => [`GET ${target} HTTP/1.1`, ...lines, 'Connection: close', '', ''].join('\r\n');
+const get = (target: string, ...lines: string[]) =>
+  [`GET ${target} HTTP/1.1`, ...lines, 'Connection: close', '', ''].join('\r\n');
 const one = { limits: [{ requests: 1, window: '1h' }] };
 
 describe('requests', () => {
@@ -22,7 +23,12 @@ describe('requests', () => {
     const { send } = await sidecar();
     const headers = ['Host', 'shop.example', 'X-CamelCase', 'a', 'x-twice', '1', 'X-Twice', 'caf\xe9'];
     const { json } = await send('/a%2Fb/c;v=1?x=%20&x=&y', { method: 'PATCH', headers, body: Buffer.from('héllo') });
-    expect(json).toMatchObject({ method: 'PATCH', url: '/a%2Fb/c;v=1?x=%20&x=&y', body: 'héllo', headers: { host: 'shop.example' } });
+    expect(json).toMatchObject({
+      method: 'PATCH',
+      url: '/a%2Fb/c;v=1?x=%20&x=&y',
+      body: 'héllo',
+      headers: { host: 'shop.example' },
+    });
     expect(json.rawHeaders.join('|')).toContain('X-CamelCase|a|x-twice|1|X-Twice|caf\xe9');
   });
 
@@ -41,7 +47,13 @@ describe('requests', () => {
 
   test('hop-by-hop headers go before keys are read', async () => {
     const { send } = await sidecar({}, { policies: [policyEntry({ per: ['header:x-key'], ...one })] });
-    const headers = { Connection: 'X-Key, Host', 'Keep-Alive': 'timeout=9', TE: 'trailers', 'Proxy-Connection': 'close', Upgrade: 'x' };
+    const headers = {
+      Connection: 'X-Key, Host',
+      'Keep-Alive': 'timeout=9',
+      TE: 'trailers',
+      'Proxy-Connection': 'close',
+      Upgrade: 'x',
+    };
     const first = await send('/', { headers: { ...headers, Host: 'kept', 'X-Key': 'a' } });
     expect(Object.keys(first.json.headers).sort()).toEqual(['connection', 'host', 'x-forwarded-for', 'x-request-id']);
     expect(first.json.headers.host).toBe('kept');
@@ -49,7 +61,10 @@ describe('requests', () => {
   });
 
   test("an absolute target's host overrides Host, for rules and backend alike", async () => {
-    const { raw, app } = await sidecar({}, { policies: [policyEntry({ when: [{ hosts: ['closed.example'] }], action: 'Deny' })] });
+    const { raw, app } = await sidecar(
+      {},
+      { policies: [policyEntry({ when: [{ hosts: ['closed.example'] }], action: 'Deny' })] },
+    );
     expect(await raw(get('http://closed.example/', 'Host: open.example'))).toMatch(/^HTTP\/1.1 403/);
     expect(await raw(get('http://open.example?a=1', 'Host: closed.example'))).toMatch(/^HTTP\/1.1 200/);
     expect(app.requests).toMatchObject([{ url: '/?a=1', headers: { host: 'open.example' } }]);
@@ -72,7 +87,9 @@ describe('requests', () => {
     expect(head).toContain(`HTTP/1.1 ${status}`);
     expect(JSON.parse(body)).toMatchObject({ status, detail: expect.stringMatching(/\w/) });
     expect(app.requests).toEqual([]);
-    await eventually(async () => expect(await metric('sluice_requests_total', { route: '', code: String(status) })).toBe(1));
+    await eventually(async () =>
+      expect(await metric('sluice_requests_total', { route: '', code: String(status) })).toBe(1),
+    );
   });
 
   test('OPTIONS * is answered locally', async () => {
@@ -90,7 +107,9 @@ describe('requests', () => {
   test('pipelined requests are answered in order, and all end when the client leaves', async () => {
     const { dial, app, idle, accessLog } = await sidecar();
     const { socket, received } = dial();
-    socket.write(['/1?delay=30', '/2', '/3?delay=600000', '/4'].map((path) => `GET ${path} HTTP/1.1\r\nHost: a\r\n\r\n`).join(''));
+    socket.write(
+      ['/1?delay=30', '/2', '/3?delay=600000', '/4'].map((path) => `GET ${path} HTTP/1.1\r\nHost: a\r\n\r\n`).join(''),
+    );
     await eventually(() => expect(received()).toMatch(/"\/1\?.*"\/2"/s));
     await eventually(() => expect(app.requests).toHaveLength(3));
     socket.destroy();
@@ -101,8 +120,14 @@ describe('requests', () => {
 
   test('request ids are made, kept when usable, and sent both ways', async () => {
     const { send } = await sidecar();
-    for (const [given, expected] of [[undefined, /^[0-9a-f-]{36}$/], ['abc-1', /^abc-1$/], ['"<x>', /^[0-9a-f-]{36}$/]] as const) {
-      const { json, headers } = await send('/?header=X-Request-Id:theirs', { headers: given ? { 'X-Request-Id': given } : {} });
+    for (const [given, expected] of [
+      [undefined, /^[0-9a-f-]{36}$/],
+      ['abc-1', /^abc-1$/],
+      ['"<x>', /^[0-9a-f-]{36}$/],
+    ] as const) {
+      const { json, headers } = await send('/?header=X-Request-Id:theirs', {
+        headers: given ? { 'X-Request-Id': given } : {},
+      });
       expect(headers['x-request-id']).toMatch(expected);
       expect(json.headers['x-request-id']).toBe(headers['x-request-id']);
     }
@@ -116,12 +141,14 @@ describe('requests', () => {
 });
 
 describe('limits on input', () => {
-  const sized = (bytes: number) => get('/', 'Host: a', `X-Pad: ${'p'.repeat(bytes - get('/', 'Host: a', 'X-Pad: ').length)}`);
+  const sized = (bytes: number) =>
+    get('/', 'Host: a', `X-Pad: ${'p'.repeat(bytes - get('/', 'Host: a', 'X-Pad: ').length)}`);
 
   test('64 KiB of headers pass, and one byte more gets 431', async () => {
     const { raw } = await sidecar();
     expect((await raw(sized(65_536))).slice(0, 12)).toBe('HTTP/1.1 200');
-    for (const bytes of [65_537, 300_000]) expect(await raw(sized(bytes))).toMatch(/^HTTP\/1.1 431.*larger than 64 KiB/s);
+    for (const bytes of [65_537, 300_000])
+      expect(await raw(sized(bytes))).toMatch(/^HTTP\/1.1 431.*larger than 64 KiB/s);
   });
 
   test('no header is dropped for being one of thousands', async () => {
@@ -131,7 +158,9 @@ describe('limits on input', () => {
   });
 
   test("a backend's headers may be as large", async () => {
-    const { send } = await sidecar({ handle: (request, response) => void response.setHeader('X-Big', 'b'.repeat(Number(request.url?.slice(1)))) });
+    const { send } = await sidecar({
+      handle: (request, response) => void response.setHeader('X-Big', 'b'.repeat(Number(request.url?.slice(1)))),
+    });
     expect((await send('/60000')).headers['x-big']).toHaveLength(60_000);
     expect((await send('/66000')).json).toMatchObject({ status: 502, detail: expect.stringContaining('too large') });
   });
@@ -139,7 +168,8 @@ describe('limits on input', () => {
   test('1,000 requests may be pipelined, and no more', async () => {
     const { raw } = await startProxy({});
     const answers = async (count: number) =>
-      (await raw('GET / HTTP/1.1\r\nHost: a\r\n\r\n'.repeat(count - 1) + get('/', 'Host: a'))).split('HTTP/1.1 404').length - 1;
+      (await raw('GET / HTTP/1.1\r\nHost: a\r\n\r\n'.repeat(count - 1) + get('/', 'Host: a'))).split('HTTP/1.1 404')
+        .length - 1;
     expect(await answers(1000)).toBe(1000);
     expect(await answers(1001)).toBeLessThan(2);
   });
@@ -174,7 +204,9 @@ describe('responses', () => {
   test('keep their status text, repeated headers and bytes, and lose hop-by-hop headers', async () => {
     const disposition = 'attachment; filename="caf\xc3\xa9"';
     const head = `HTTP/1.1 299 Quite Fine\r\nContent-Length: 2\r\nContent-Disposition: ${disposition}\r\nSet-Cookie: a=1\r\nSet-Cookie: b=2`;
-    const { send } = await sidecar(saying(`${head}\r\nConnection: X-Inner\r\nX-Inner: 1\r\nKeep-Alive: timeout=7\r\n\r\nok`));
+    const { send } = await sidecar(
+      saying(`${head}\r\nConnection: X-Inner\r\nX-Inner: 1\r\nKeep-Alive: timeout=7\r\n\r\nok`),
+    );
     const { message, headers, body } = await send();
     expect([message.statusCode, message.statusMessage, body]).toEqual([299, 'Quite Fine', 'ok']);
     expect(headers).toMatchObject({ 'set-cookie': ['a=1', 'b=2'], 'content-disposition': disposition });
@@ -182,7 +214,12 @@ describe('responses', () => {
   });
 
   test.each([
-    ['a 103 first', 'HTTP/1.1 103 Early Hints\r\nLink: </a>\r\n\r\nHTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nok', 200, 'ok'],
+    [
+      'a 103 first',
+      'HTTP/1.1 103 Early Hints\r\nLink: </a>\r\n\r\nHTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nok',
+      200,
+      'ok',
+    ],
     ['a 304 with a length', 'HTTP/1.1 304 Not Modified\r\nContent-Length: 50\r\n\r\n', 304, ''],
     ['a 204 with a length', 'HTTP/1.1 204 No Content\r\nContent-Length: 50\r\n\r\n', 204, ''],
     ['a body that ends with the connection', 'HTTP/1.0 200 OK\r\n\r\nall of it', 200, 'all of it'],
@@ -193,27 +230,39 @@ describe('responses', () => {
     expect(accessLog[0]).not.toHaveProperty('cause');
   });
 
-  test.each(['HTTP/1.1 100 Continue\r\n\r\nHTTP/1.1 200 OK\r\n\r\n', 'not http\r\n\r\n'])('%j gets 502', async (text) => {
-    const { send } = await sidecar(saying(text));
-    expect((await send()).json).toMatchObject({ status: 502, cause: 'Unreachable' });
-  });
+  test.each(['HTTP/1.1 100 Continue\r\n\r\nHTTP/1.1 200 OK\r\n\r\n', 'not http\r\n\r\n'])(
+    '%j gets 502',
+    async (text) => {
+      const { send } = await sidecar(saying(text));
+      expect((await send()).json).toMatchObject({ status: 502, cause: 'Unreachable' });
+    },
+  );
 
   test('empty values and odd statuses pass', async () => {
-    const { send } = await sidecar(saying('HTTP/1.1 799 \xff\r\nX-None:\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nok\r\n0\r\nX-Last:\r\n\r\n'));
+    const { send } = await sidecar(
+      saying('HTTP/1.1 799 \xff\r\nX-None:\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nok\r\n0\r\nX-Last:\r\n\r\n'),
+    );
     expect(await send()).toMatchObject({ status: 799, body: 'ok', headers: { 'x-none': '' } });
   });
 
   test('trailers pass', async () => {
-    const { send } = await sidecar(saying('HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nok\r\n0\r\nX-Sum: 7\r\n\r\n'));
+    const { send } = await sidecar(
+      saying('HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nok\r\n0\r\nX-Sum: 7\r\n\r\n'),
+    );
     expect((await send()).message.trailers).toEqual({ 'x-sum': '7' });
   });
 
   test('HEAD keeps its length and its connection', async () => {
     const ports = new Set();
     const { send } = await sidecar({
-      handle: (request, response) => (ports.add(request.socket.remotePort), response.setHeader('Content-Length', 9).end(), true),
+      handle: (request, response) => (
+        ports.add(request.socket.remotePort),
+        response.setHeader('Content-Length', 9).end(),
+        true
+      ),
     });
-    for (let sent = 0; sent < 3; sent++) expect((await send('/', { method: 'HEAD' })).headers['content-length']).toBe('9');
+    for (let sent = 0; sent < 3; sent++)
+      expect((await send('/', { method: 'HEAD' })).headers['content-length']).toBe('9');
     expect(ports.size).toBe(1);
   });
 
@@ -231,7 +280,10 @@ describe('responses', () => {
 describe('Expect: 100-continue', () => {
   test('is granted after the limits, and not passed on', async () => {
     const { open } = await sidecar({}, { policies: [policyEntry(one)] });
-    const options = { method: 'POST', headers: { Expect: '100-continue', 'Content-Length': 4, Connection: 'keep-alive' } };
+    const options = {
+      method: 'POST',
+      headers: { Expect: '100-continue', 'Content-Length': 4, Connection: 'keep-alive' },
+    };
     const first = open('/', options);
     await once(first.outgoing, 'continue');
     first.outgoing.end('data');
@@ -255,15 +307,43 @@ describe('Host and X-Forwarded-*', () => {
     'X-Forwarded-Prefix': '/outer/',
     Forwarded: 'for=192.0.2.1',
   };
-  const asSent = { for: '192.0.2.1', proto: 'https', host: 'outer.example', prefix: '/outer/', forwarded: 'for=192.0.2.1' };
+  const asSent = {
+    for: '192.0.2.1',
+    proto: 'https',
+    host: 'outer.example',
+    prefix: '/outer/',
+    forwarded: 'for=192.0.2.1',
+  };
   const prefix = { prefix: '/shop' };
 
   test.each([
-    ['an untrusted peer to a backend', false, true, undefined, { for: '127.0.0.1', proto: 'http', host: 'shop.example:8443', port: '8443' }],
-    ['the same with a prefix', false, true, prefix, { for: '127.0.0.1', proto: 'http', host: 'shop.example:8443', port: '8443', ...prefix }],
     [
-      'a trusted peer to a backend', true, true, prefix,
-      { ...asSent, for: '192.0.2.1, 127.0.0.1', proto: 'https,http', host: 'outer.example,shop.example:8443', port: '443,8443', prefix: '/outer/shop' },
+      'an untrusted peer to a backend',
+      false,
+      true,
+      undefined,
+      { for: '127.0.0.1', proto: 'http', host: 'shop.example:8443', port: '8443' },
+    ],
+    [
+      'the same with a prefix',
+      false,
+      true,
+      prefix,
+      { for: '127.0.0.1', proto: 'http', host: 'shop.example:8443', port: '8443', ...prefix },
+    ],
+    [
+      'a trusted peer to a backend',
+      true,
+      true,
+      prefix,
+      {
+        ...asSent,
+        for: '192.0.2.1, 127.0.0.1',
+        proto: 'https,http',
+        host: 'outer.example,shop.example:8443',
+        port: '443,8443',
+        prefix: '/outer/shop',
+      },
     ],
     ['disabled', false, true, { enabled: false }, asSent],
     ['an untrusted peer to the application', false, false, undefined, { ...asSent, for: '192.0.2.1, 127.0.0.1' }],
@@ -275,8 +355,12 @@ describe('Host and X-Forwarded-*', () => {
       clientIP: trusted ? { trustedProxies: ['127.0.0.1'] } : {},
       route: { backends: toBackend ? [url(app.url)] : [], forwardedHeaders },
     });
-    const seen = Object.entries((await send('/', { headers: claimed })).json.headers).filter(([name]) => name.includes('forwarded'));
-    expect(Object.fromEntries(seen.map(([name, value]) => [name.replace('x-forwarded-', ''), value]))).toEqual(expected);
+    const seen = Object.entries((await send('/', { headers: claimed })).json.headers).filter(([name]) =>
+      name.includes('forwarded'),
+    );
+    expect(Object.fromEntries(seen.map(([name, value]) => [name.replace('x-forwarded-', ''), value]))).toEqual(
+      expected,
+    );
   });
 
   test.each([
@@ -286,7 +370,10 @@ describe('Host and X-Forwarded-*', () => {
     ['[::1]:81', '[::1]:81', '81'],
   ])('Host %s', async (Host, host, port) => {
     const { send } = await startProxy({ route: { backends: [url((await backend()).url)] } });
-    expect((await send('/', { headers: { Host } })).json.headers).toMatchObject({ 'x-forwarded-host': host, 'x-forwarded-port': port });
+    expect((await send('/', { headers: { Host } })).json.headers).toMatchObject({
+      'x-forwarded-host': host,
+      'x-forwarded-port': port,
+    });
   });
 
   test('an untrusted X-Forwarded-For earns one warning', async () => {
@@ -306,11 +393,28 @@ describe('Host and X-Forwarded-*', () => {
       [dns, undefined, 'client.example'],
       [dns, false, dns.authority],
     ] as const;
-    const routes = cases.map(([to, preserveHost], at) => routeEntry(`r${at}`, { matches: [{ path: `/${at}` }], backends: [to], preserveHost }));
+    const routes = cases.map(([to, preserveHost], at) =>
+      routeEntry(`r${at}`, { matches: [{ path: `/${at}` }], backends: [to], preserveHost }),
+    );
     const { send } = await startProxy({ routes });
     for (const [at, [, , host]] of cases.entries()) {
       expect((await send(`/${at}`, { headers: { Host: 'client.example' } })).json.headers.host).toBe(host);
     }
+  });
+
+  test.each([
+    ['/v1/books', '/books?a', '/v1/books?a'],
+    ['/v1/books', '/books/', '/v1/books/'],
+    ['/v1/books/', '/books', '/v1/books/'],
+    ['', '/books', '/'],
+  ])('with a url ending in %j and the prefix stripped, %s goes to %s', async (base, path, expected) => {
+    const route = { backends: [url((await backend()).url + base)], filters: [{ rewrite: { stripPrefix: '/books' } }] };
+    expect((await (await startProxy({ route })).send(path)).json.url).toBe(expected);
+  });
+
+  test('a prefix that is not ASCII is percent-encoded', async () => {
+    const { send } = await sidecar({}, { route: { forwardedHeaders: { prefix: '/é商/a%20b' } } });
+    expect((await send()).json.headers['x-forwarded-prefix']).toBe('/%C3%A9%E5%95%86/a%20b');
   });
 
   test("a url's path is prepended, and its query cannot be overridden", async () => {

@@ -16,12 +16,21 @@ const HOOKS = ['authenticate', 'key', 'request', 'forward', 'response', 'error',
 async function withHooks(hooks: Hooks, rules: object[] = [], route: object = {}) {
   const app = await backend();
   const policies = rules.length > 0 ? [policyEntry(...rules)] : [];
-  return { app, ...(await startProxy({ plugins: { p: hooks }, policies, route: { backends: [url(app.url)], filters: [{ plugin: { name: 'p' } }], ...route } })) };
+  return {
+    app,
+    ...(await startProxy({
+      plugins: { p: hooks },
+      policies,
+      route: { backends: [url(app.url)], filters: [{ plugin: { name: 'p' } }], ...route },
+    })),
+  };
 }
 
 function recording(wait: boolean) {
   const calls: string[] = [];
-  const hooks: Hooks = Object.fromEntries(HOOKS.map((name) => [name, () => (calls.push(name), wait ? sleep(1) : undefined)]));
+  const hooks: Hooks = Object.fromEntries(
+    HOOKS.map((name) => [name, () => (calls.push(name), wait ? sleep(1) : undefined)]),
+  );
   return { calls, hooks };
 }
 
@@ -30,7 +39,9 @@ test.each([false, true])('hooks run in order (awaited: %s)', async (wait) => {
   const { answerers, idle } = await withHooks(hooks, [{ per: ['plugin:p'], ...one }]);
   expect(await answerers(2)).toEqual(['backend', 429]);
   await idle();
-  expect(calls.join(' ')).toBe('authenticate key request forward response finish authenticate key error response finish');
+  expect(calls.join(' ')).toBe(
+    'authenticate key request forward response finish authenticate key error response finish',
+  );
 });
 
 test('where no rule needs identity, a limited request costs no login', async () => {
@@ -64,19 +75,22 @@ test("a plug-in's key works with no Route", async () => {
   expect([...(await answerers(2, '/a')), ...(await answerers(1, '/b'))]).toEqual(['backend', 429, 'backend']);
 });
 
-test.each(['authenticate', 'key', 'request', 'forward', 'response'])('a %s hook that throws fails only its request', async (hook) => {
-  const { send } = await withHooks(
-    {
-      [hook]: ({ request }: { request: { path: string } }) => {
-        if (request.path === '/bad') throw new Error('oops');
+test.each(['authenticate', 'key', 'request', 'forward', 'response'])(
+  'a %s hook that throws fails only its request',
+  async (hook) => {
+    const { send } = await withHooks(
+      {
+        [hook]: ({ request }: { request: { path: string } }) => {
+          if (request.path === '/bad') throw new Error('oops');
+        },
+        error: (_, { cause }) => ({ status: 599, body: cause }),
       },
-      error: (_, { cause }) => ({ status: 599, body: cause }),
-    },
-    [{ per: ['plugin:p'], limits: [{ requests: 9, window: '1h' }] }],
-  );
-  expect(await send('/bad')).toMatchObject({ status: 599, body: 'FilterError' });
-  expect((await send('/good')).status).toBe(200);
-});
+      [{ per: ['plugin:p'], limits: [{ requests: 9, window: '1h' }] }],
+    );
+    expect(await send('/bad')).toMatchObject({ status: 599, body: 'FilterError' });
+    expect((await send('/good')).status).toBe(200);
+  },
+);
 
 test('a transform that throws breaks off the body', async () => {
   const { send, accessLog, idle } = await withHooks({
@@ -96,27 +110,34 @@ test('a reworded 429 keeps Retry-After and the limits', async () => {
   await send();
   expect(await send()).toMatchObject({
     body: 'slow down',
-    headers: { 'retry-after': expect.stringMatching(/^\d+$/), 'x-ratelimit-remaining': '0', 'content-type': 'text/plain; charset=utf-8' },
+    headers: {
+      'retry-after': expect.stringMatching(/^\d+$/),
+      'x-ratelimit-remaining': '0',
+      'content-type': 'text/plain; charset=utf-8',
+    },
   });
 });
 
-test.each(['authenticate', 'request', 'forward', 'response'])('finish runs once when the client leaves during %s', async (hook) => {
-  const outcomes: Outcome[] = [];
-  let release: (() => void) | undefined;
-  const { open, idle, app } = await withHooks({
-    [hook]: () => new Promise<void>((resolve) => (release = resolve)),
-    finish: (_, outcome) => void outcomes.push(outcome),
-  });
-  const { outgoing } = open();
-  outgoing.end();
-  await eventually(() => expect(release).toBeDefined());
-  outgoing.destroy();
-  await idle();
-  release?.();
-  await sleep(50);
-  expect(outcomes).toEqual([{ status: undefined, aborted: true, failure: undefined }]);
-  expect(app.requests).toHaveLength(hook === 'response' ? 1 : 0);
-});
+test.each(['authenticate', 'request', 'forward', 'response'])(
+  'finish runs once when the client leaves during %s',
+  async (hook) => {
+    const outcomes: Outcome[] = [];
+    let release: (() => void) | undefined;
+    const { open, idle, app } = await withHooks({
+      [hook]: () => new Promise<void>((resolve) => (release = resolve)),
+      finish: (_, outcome) => void outcomes.push(outcome),
+    });
+    const { outgoing } = open();
+    outgoing.end();
+    await eventually(() => expect(release).toBeDefined());
+    outgoing.destroy();
+    await idle();
+    release?.();
+    await sleep(50);
+    expect(outcomes).toEqual([{ status: undefined, aborted: true, failure: undefined }]);
+    expect(app.requests).toHaveLength(hook === 'response' ? 1 : 0);
+  },
+);
 
 test('a queued request is held, and never sent if its client leaves', async () => {
   const limits = [{ requests: 1, window: '1m', algorithm: 'TokenBucket', maxDelay: '5m' }];
@@ -149,13 +170,26 @@ test('a broken Route answers 500 and does not fall through', async () => {
 test('rejections are logged, but a flood of them is not', async () => {
   const { raw, logs } = await startProxy({ policies: [policyEntry({ action: 'Deny' })] });
   await raw(`${'GET / HTTP/1.1\r\nHost: a\r\n\r\n'.repeat(500)}GET / HTTP/1.0\r\n\r\n`);
-  expect(logs[0]).toMatchObject({ message: 'request rejected', policy: 'default/limits', rule: 'r0', client: 'clientIP=127.0.0.1' });
+  expect(logs[0]).toMatchObject({
+    message: 'request rejected',
+    policy: 'default/limits',
+    rule: 'r0',
+    client: 'clientIP=127.0.0.1',
+  });
   expect(logs.length).toBeLessThan(250);
 });
 
 test('a limiter that replaces another takes over its policies', async () => {
   const { proxy, answerers } = await withHooks({}, [one]);
   expect(await answerers(2)).toEqual(['backend', 429]);
-  proxy.setLimiter(createLimiter({ store: new MemoryStore(), hashKey: 'new', storeTimeoutMs: 1000, metrics: new Metrics(), logger: silentLogger }));
+  proxy.setLimiter(
+    createLimiter({
+      store: new MemoryStore(),
+      hashKey: 'new',
+      storeTimeoutMs: 1000,
+      metrics: new Metrics(),
+      logger: silentLogger,
+    }),
+  );
   expect(await answerers(2)).toEqual(['backend', 429]);
 });

@@ -2,7 +2,18 @@ import { afterEach, describe, expect, test } from '@jest/globals';
 import { once } from 'node:events';
 import { createServer, type AddressInfo } from 'node:net';
 import { eventually, freePort } from '../support/processes.js';
-import { backend, cleanUp, policyEntry, readAnswer, routeEntry, service, startProxy, tableOf, tally, url } from './harness.js';
+import {
+  backend,
+  cleanUp,
+  policyEntry,
+  readAnswer,
+  routeEntry,
+  service,
+  startProxy,
+  tableOf,
+  tally,
+  url,
+} from './harness.js';
 
 afterEach(cleanUp);
 
@@ -14,7 +25,9 @@ const hangingUp = () => backend({ handle: (request) => (request.socket.destroy()
 describe('backends', () => {
   test('weights split exactly, however many endpoints each Service has', async () => {
     const [[a, b], canary, unused] = await Promise.all([pair(), backend({ name: 'canary' }), backend()]);
-    const { proxy, answerers } = await startProxy({ route: { backends: [service('main', 90), service('canary', 10), url(unused.url, 0)] } });
+    const { proxy, answerers } = await startProxy({
+      route: { backends: [service('main', 90), service('canary', 10), url(unused.url, 0)] },
+    });
     proxy.setEndpoints({ main: [a.address, b.address], canary: [canary.address] });
     expect(tally(await answerers(20))).toEqual({ a: 9, b: 9, canary: 2 });
   });
@@ -60,14 +73,21 @@ describe('backends', () => {
   test('a handshake that never ends meets the connect time-out, and its socket is closed', async () => {
     const mute = createServer((socket) => socket.resume()).listen(0, '127.0.0.1');
     await once(mute, 'listening');
-    const { send } = await startProxy({ route: { backends: [url(`https://127.0.0.1:${(mute.address() as AddressInfo).port}`)], timeouts: { connect: '200ms' } } });
+    const { send } = await startProxy({
+      route: {
+        backends: [url(`https://127.0.0.1:${(mute.address() as AddressInfo).port}`)],
+        timeouts: { connect: '200ms' },
+      },
+    });
     expect((await send()).json).toMatchObject({ status: 504, detail: expect.stringContaining('did not open in time') });
     await once(mute.close(), 'close');
   });
 
   test('LeastRequests avoids the busy server of a list', async () => {
     const [a, b] = await pair();
-    const { open, answerers } = await startProxy({ route: { backends: [url(a.url), url(b.url)], loadBalancer: 'LeastRequests' } });
+    const { open, answerers } = await startProxy({
+      route: { backends: [url(a.url), url(b.url)], loadBalancer: 'LeastRequests' },
+    });
     open('/?delay=600000').outgoing.end();
     await eventually(() => expect(a.requests).toHaveLength(1));
     expect(tally(await answerers(6))).toEqual({ b: 6 });
@@ -80,7 +100,10 @@ describe('backends', () => {
     const app = await backend();
     const { send } = await startProxy({ sharedGateway: true, route: { backends: [to(app.port)] } });
     for (const headers of [{}, { Connection: 'Upgrade', Upgrade: 'websocket' }]) {
-      expect((await send('/', { headers })).json).toMatchObject({ status: 502, detail: "The backend's address is not allowed." });
+      expect((await send('/', { headers })).json).toMatchObject({
+        status: 502,
+        detail: "The backend's address is not allowed.",
+      });
     }
     expect([app.requests.length, app.openConnections()]).toEqual([0, 0]);
   });
@@ -97,7 +120,10 @@ describe('a kept-alive connection that closes as it is reused', () => {
     return { app, ...proxy };
   }
 
-  test.each([['GET', ''], ['PUT', 'data']])('costs a %s nothing', async (method, body) => {
+  test.each([
+    ['GET', ''],
+    ['PUT', 'data'],
+  ])('costs a %s nothing', async (method, body) => {
     const { send } = await racing();
     expect((await send('/', { method, body })).json).toMatchObject({ method, body });
   });
@@ -119,7 +145,11 @@ describe('retries', () => {
       route: { backends: [url(a.url), url(b.url)], retries: { sameServer: 1, nextServer: 2, statuses: ['5xx'] } },
       policies: [policyEntry({ limits: [{ requests: 5, window: '1h' }] })],
     });
-    expect(await send('/?status=503')).toMatchObject({ status: 503, json: { backend: 'a' }, headers: { 'x-ratelimit-remaining': '4' } });
+    expect(await send('/?status=503')).toMatchObject({
+      status: 503,
+      json: { backend: 'a' },
+      headers: { 'x-ratelimit-remaining': '4' },
+    });
     expect([a.requests.length, b.requests.length]).toEqual([4, 2]);
     expect(await metric('sluice_upstream_retries_total', { route: 'default/main' })).toBe(5);
     expect((await send('/?status=404')).headers['x-ratelimit-remaining']).toBe('3');
@@ -161,9 +191,14 @@ describe('retries', () => {
     expect(await answerers(1)).toEqual(['good']);
   });
 
-  test.each([[MIB, 2], [MIB + 1, 1]])('a body of %d bytes is sent %d times', async (size, times) => {
+  test.each([
+    [MIB, 2],
+    [MIB + 1, 1],
+  ])('a body of %d bytes is sent %d times', async (size, times) => {
     const app = await backend();
-    const { send } = await startProxy({ route: { backends: [url(app.url)], retries: { sameServer: 1, statuses: ['503'] } } });
+    const { send } = await startProxy({
+      route: { backends: [url(app.url)], retries: { sameServer: 1, statuses: ['503'] } },
+    });
     const body = '0123456789'.repeat(size / 5).slice(0, size);
     expect((await send('/?status=503', { method: 'PUT', body })).status).toBe(503);
     expect(app.requests.map((request) => request.body === body)).toEqual(Array(times).fill(true));
@@ -171,7 +206,9 @@ describe('retries', () => {
 
   test('a retry in the middle of an upload sends what was kept, then the rest', async () => {
     const [bad, good] = [await hangingUp(), await backend()];
-    const { open } = await startProxy({ route: { backends: [url(bad.url), url(good.url)], retries: { nextServer: 1 } } });
+    const { open } = await startProxy({
+      route: { backends: [url(bad.url), url(good.url)], retries: { nextServer: 1 } },
+    });
     const { outgoing, response } = open('/', { method: 'PUT' });
     outgoing.write('first ');
     await eventually(() => expect(good.requests).toHaveLength(1));
@@ -183,7 +220,10 @@ describe('retries', () => {
 describe('breaker and fallbacks', () => {
   test('it opens, stays open through an edit, and closes when the backend is back', async () => {
     const port = await freePort();
-    const route = (openFor: string) => ({ backends: [url(`http://127.0.0.1:${port}`)], circuitBreaker: { minRequests: 3, window: '1h', openFor } });
+    const route = (openFor: string) => ({
+      backends: [url(`http://127.0.0.1:${port}`)],
+      circuitBreaker: { minRequests: 3, window: '1h', openFor },
+    });
     const { proxy, send, answerers, metric } = await startProxy({ route: route('1h') });
     expect(await answerers(4)).toEqual([502, 502, 502, 503]);
     await backend({ name: 'back', port });
@@ -197,7 +237,11 @@ describe('breaker and fallbacks', () => {
 
   test('an answer is a failure only if retries.statuses lists it', async () => {
     const { answerers } = await startProxy({
-      route: { backends: [url((await backend()).url)], circuitBreaker: { minRequests: 2, window: '1h', openFor: '1h' }, retries: { statuses: ['502'] } },
+      route: {
+        backends: [url((await backend()).url)],
+        circuitBreaker: { minRequests: 2, window: '1h', openFor: '1h' },
+        retries: { statuses: ['502'] },
+      },
     });
     expect(await answerers(2, '/?status=500')).toEqual([500, 500]);
     expect(await answerers(3, '/?status=502')).toEqual([502, 502, 503]);
@@ -205,8 +249,13 @@ describe('breaker and fallbacks', () => {
 
   test('each cause gets the first fallback that names it, and an abort frees its slot', async () => {
     const app = await backend({ handle: (request) => request.url === '/hang-up' && (request.socket.destroy(), true) });
-    const fallbacks = [{ causes: ['Overloaded'], body: 'busy' }, { status: 200, headers: { 'X-Stale': 'yes' }, body: 'cached' }];
-    const { open, send, idle } = await startProxy({ route: { backends: [url(app.url)], circuitBreaker: { maxConcurrent: 1 }, fallbacks } });
+    const fallbacks = [
+      { causes: ['Overloaded'], body: 'busy' },
+      { status: 200, headers: { 'X-Stale': 'yes' }, body: 'cached' },
+    ];
+    const { open, send, idle } = await startProxy({
+      route: { backends: [url(app.url)], circuitBreaker: { maxConcurrent: 1 }, fallbacks },
+    });
     const { outgoing } = open('/?delay=600000');
     outgoing.end();
     await eventually(() => expect(app.requests).toHaveLength(1));
@@ -226,9 +275,12 @@ describe('mirrors', () => {
   test('get bodies up to 1 MiB, and are not waited for', async () => {
     const main = await backend();
     const sizes: number[] = [];
-    const copy = await backend({ handle: (request) => (void request.toArray().then((chunks) => sizes.push(Buffer.concat(chunks).length)), true) });
+    const copy = await backend({
+      handle: (request) => (void request.toArray().then((chunks) => sizes.push(Buffer.concat(chunks).length)), true),
+    });
     const { send, metric } = await startProxy(mirrored(main.url, copy.url));
-    for (const size of [MIB + 1, MIB, 0]) expect((await send('/a?b', { method: 'POST', body: 'x'.repeat(size) })).json.body).toHaveLength(size);
+    for (const size of [MIB + 1, MIB, 0])
+      expect((await send('/a?b', { method: 'POST', body: 'x'.repeat(size) })).json.body).toHaveLength(size);
     await eventually(() => expect(sizes.sort()).toEqual([0, MIB]));
     expect(copy.requests[0]).toMatchObject({ method: 'POST', url: '/a?b' });
     expect(await metric('sluice_mirror_requests_total', { result: 'dropped' })).toBe(1);
@@ -261,7 +313,9 @@ describe('table swaps', () => {
 
   test("in a large table, a Route's series begin with its first request", async () => {
     const app = await backend();
-    const routes = Array.from({ length: 201 }, (_, at) => routeEntry(`r${at}`, { matches: [{ path: `/${at}` }], backends: [url(app.url)] }));
+    const routes = Array.from({ length: 201 }, (_, at) =>
+      routeEntry(`r${at}`, { matches: [{ path: `/${at}` }], backends: [url(app.url)] }),
+    );
     const { proxy, send, metric } = await startProxy({ routes });
     await send('/7');
     expect(await metric('sluice_requests_total', { route: 'default/r7' })).toBe(1);

@@ -71,18 +71,21 @@ describe.each(responseHooks)('a response sent %s', (_, hooks) => {
     }
   });
 
-  test.each([{ 'Content-Length': 100 }, {}, { Connection: 'close' }])('is not passed off as whole when the backend dies (%j)', async (headers) => {
-    const { open, next, accessLog, idle } = await start();
-    const { outgoing, response } = open();
-    outgoing.end();
-    const [, reply] = await next();
-    reply.writeHead(200, headers).write('part');
-    const message = await response;
-    reply.destroy();
-    await expect(readAnswer(message)).rejects.toThrow('aborted');
-    await idle();
-    expect(accessLog).toMatchObject([{ status: 200, aborted: true, cause: 'Unreachable' }]);
-  });
+  test.each([{ 'Content-Length': 100 }, {}, { Connection: 'close' }])(
+    'is not passed off as whole when the backend dies (%j)',
+    async (headers) => {
+      const { open, next, accessLog, idle } = await start();
+      const { outgoing, response } = open();
+      outgoing.end();
+      const [, reply] = await next();
+      reply.writeHead(200, headers).write('part');
+      const message = await response;
+      reply.destroy();
+      await expect(readAnswer(message)).rejects.toThrow('aborted');
+      await idle();
+      expect(accessLog).toMatchObject([{ status: 200, aborted: true, cause: 'Unreachable' }]);
+    },
+  );
 
   test("ends the backend's request when the client leaves", async () => {
     const { open, next, idle, app } = await start();
@@ -106,7 +109,10 @@ test('an upload waits for a slow backend', async () => {
 });
 
 test('a client that leaves before the answer frees its slot and the backend', async () => {
-  const { open, next, idle, app, metric } = await manual({}, { policies: [policyEntry({ limits: [{ concurrent: 1 }] })] });
+  const { open, next, idle, app, metric } = await manual(
+    {},
+    { policies: [policyEntry({ limits: [{ concurrent: 1 }] })] },
+  );
   for (let round = 0; round < 2; round++) {
     const { outgoing } = open();
     outgoing.end();
@@ -151,7 +157,12 @@ describe('time-outs', () => {
   test('no answer in time is a 504 that says so', async () => {
     const { send, app } = await manual({ timeouts: { response: '100ms' } });
     const { json, headers } = await send();
-    expect(json).toMatchObject({ status: 504, cause: 'Timeout', detail: 'The backend did not answer in time.', requestId: headers['x-request-id'] });
+    expect(json).toMatchObject({
+      status: 504,
+      cause: 'Timeout',
+      detail: 'The backend did not answer in time.',
+      requestId: headers['x-request-id'],
+    });
     expect(headers['content-type']).toBe('application/problem+json');
     await eventually(() => expect(app.openConnections()).toBe(0));
   });
@@ -171,7 +182,10 @@ describe('time-outs', () => {
     expect((await silent.response).statusCode).toBe(408);
     const unread = open('/', { method: 'POST', headers: { Connection: 'keep-alive' } });
     unread.outgoing.write(Buffer.alloc(64 * MIB));
-    expect((await readAnswer(await unread.response)).json).toMatchObject({ status: 504, detail: 'The backend stopped reading the request.' });
+    expect((await readAnswer(await unread.response)).json).toMatchObject({
+      status: 504,
+      detail: 'The backend stopped reading the request.',
+    });
   });
 
   test('none cuts off a transfer that makes progress', async () => {
@@ -189,7 +203,9 @@ describe('time-outs', () => {
   });
 
   test('the longest allowed is not mistaken for none', async () => {
-    const { send } = await startProxy({ route: { backends: [url((await backend()).url)], timeouts: { connect: '366d', response: '366d' } } });
+    const { send } = await startProxy({
+      route: { backends: [url((await backend()).url)], timeouts: { connect: '366d', response: '366d' } },
+    });
     expect((await send('/?delay=50')).status).toBe(200);
   });
 });

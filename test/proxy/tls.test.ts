@@ -23,15 +23,26 @@ function newCertificate() {
 
 test('a listener serves TLS, and takes up a new certificate once its key is there too', async () => {
   const [first, second] = [newCertificate(), newCertificate()];
-  const { port, logs } = await startProxy({ tls: { certFile: first.cert, keyFile: first.key }, route: { backends: [url((await backend()).url)] } });
+  const { port, logs } = await startProxy({
+    tls: { certFile: first.cert, keyFile: first.key },
+    route: { backends: [url((await backend()).url)] },
+  });
   async function visit() {
-    const [message] = await once(get({ host: '127.0.0.1', port, agent: false, ca: [first.pem, second.pem] }), 'response');
-    return { serial: (message.socket as TLSSocket).getPeerCertificate().serialNumber, echo: (await readAnswer(message)).json };
+    const [message] = await once(
+      get({ host: '127.0.0.1', port, agent: false, ca: [first.pem, second.pem] }),
+      'response',
+    );
+    return {
+      serial: (message.socket as TLSSocket).getPeerCertificate().serialNumber,
+      echo: (await readAnswer(message)).json,
+    };
   }
   const serialOf = ({ pem }: { pem: string }) => new X509Certificate(pem).serialNumber;
 
   copyFileSync(second.cert, first.cert);
-  await eventually(() => expect(logs).toContainEqual(expect.objectContaining({ message: expect.stringContaining('keeping the old one') })));
+  await eventually(() =>
+    expect(logs).toContainEqual(expect.objectContaining({ message: expect.stringContaining('keeping the old one') })),
+  );
   expect(await visit()).toMatchObject({ serial: serialOf(first), echo: { headers: { 'x-forwarded-proto': 'https' } } });
   copyFileSync(second.key, first.key);
   await eventually(async () => expect((await visit()).serial).toBe(serialOf(second)));
@@ -39,21 +50,29 @@ test('a listener serves TLS, and takes up a new certificate once its key is ther
 
 test("an HTTPS backend is verified against its URL's host, whatever Host is sent", async () => {
   const { cert, key, pem } = newCertificate();
-  const server = createServer({ cert: pem, key: readFileSync(key) }, (request, response) => response.end(request.headers.host));
+  const server = createServer({ cert: pem, key: readFileSync(key) }, (request, response) =>
+    response.end(request.headers.host),
+  );
   new WebSocketServer({ server }).on('connection', (socket) => socket.close(4002));
   await once(server.listen(0, '127.0.0.1'), 'listening');
   const { port } = server.address() as AddressInfo;
   const sluice = await startSluice(
     [
       route('right', { preserveHost: true, backends: [{ url: `https://127.0.0.1:${port}` }] }),
-      route('wrong', { matches: [{ path: '/wrong' }], preserveHost: true, backends: [{ url: `https://localhost:${port}` }] }),
+      route('wrong', {
+        matches: [{ path: '/wrong' }],
+        preserveHost: true,
+        backends: [{ url: `https://localhost:${port}` }],
+      }),
     ],
     [],
     { NODE_EXTRA_CA_CERTS: cert },
   );
   try {
     expect(await (await fetch(sluice.url)).text()).toBe(`127.0.0.1:${sluice.port}`);
-    expect((await once(new WebSocket(`ws://127.0.0.1:${sluice.port}`, { headers: { Host: 'other.example' } }), 'close'))[0]).toBe(4002);
+    expect(
+      (await once(new WebSocket(`ws://127.0.0.1:${sluice.port}`, { headers: { Host: 'other.example' } }), 'close'))[0],
+    ).toBe(4002);
     const refused = { status: 502, detail: 'The TLS handshake with the backend failed.' };
     expect(await (await fetch(`${sluice.url}/wrong`)).json()).toMatchObject(refused);
     const untrusting = await startProxy({ route: { backends: [url(`https://127.0.0.1:${port}`)] } });

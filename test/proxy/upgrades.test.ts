@@ -30,11 +30,18 @@ test('a WebSocket passes the limits and filters, and holds its slot until it clo
     policies: [policyEntry({ limits: [{ concurrent: 1 }] })],
     route: {
       backends: [url(app.url)],
-      filters: [{ rewrite: { addPrefix: '/v1' } }, { requestHeaders: { set: { 'X-In': 'a' } } }, { responseHeaders: { set: { 'X-Out': 'b' } } }],
+      filters: [
+        { rewrite: { addPrefix: '/v1' } },
+        { requestHeaders: { set: { 'X-In': 'a' } } },
+        { responseHeaders: { set: { 'X-Out': 'b' } } },
+      ],
     },
   });
   const [{ socket, response }, [, request]] = await Promise.all([connectTo(port), once(app.sockets, 'connection')]);
-  expect(request).toMatchObject({ url: '/v1/chat', headers: { 'x-in': 'a', 'x-forwarded-for': '127.0.0.1', host: app.address } });
+  expect(request).toMatchObject({
+    url: '/v1/chat',
+    headers: { 'x-in': 'a', 'x-forwarded-for': '127.0.0.1', host: app.address },
+  });
   expect(response.headers).toMatchObject({ 'x-out': 'b', 'x-request-id': request.headers['x-request-id'] });
   const message = Buffer.alloc(4 << 20, 'm');
   socket.send(message);
@@ -51,12 +58,16 @@ test('a WebSocket passes the limits and filters, and holds its slot until it clo
 test('another protocol is tunnelled, with its method, path and early bytes intact', async () => {
   const app = await backend();
   app.server.on('upgrade', (request, socket) => {
-    socket.write(`HTTP/1.1 101 Switching Protocols\r\nConnection: Upgrade\r\nUpgrade: SPDY/3.1\r\n\r\n${request.method} ${request.url} ${request.headers.upgrade};`);
+    socket.write(
+      `HTTP/1.1 101 Switching Protocols\r\nConnection: Upgrade\r\nUpgrade: SPDY/3.1\r\n\r\n${request.method} ${request.url} ${request.headers.upgrade};`,
+    );
     socket.pipe(socket);
   });
   const { socket, received } = (await startProxy({ application: app.url })).dial();
   socket.write(`${handshake('/a\\b?c=//d', 'SPDY/3.1', 'POST')}early`);
-  await eventually(() => expect(received()).toMatch(/^HTTP\/1.1 101.*Upgrade: SPDY\/3.1\r\n\r\nPOST \/a\\b\?c=\/\/d SPDY\/3.1;early$/s));
+  await eventually(() =>
+    expect(received()).toMatch(/^HTTP\/1.1 101.*Upgrade: SPDY\/3.1\r\n\r\nPOST \/a\\b\?c=\/\/d SPDY\/3.1;early$/s),
+  );
 });
 
 test('an offer of h2c is served as plain HTTP/1.1, body and all', async () => {
@@ -72,7 +83,9 @@ test('an offer of h2c is served as plain HTTP/1.1, body and all', async () => {
 });
 
 test("a backend's refusal arrives whole, and nothing can be sent past the limits after it", async () => {
-  const app = await backend({ handle: (_, response) => (response.writeHead(403).write('no '), response.end('entry'), true) });
+  const app = await backend({
+    handle: (_, response) => (response.writeHead(403).write('no '), response.end('entry'), true),
+  });
   const { send, raw } = await startProxy({ application: app.url });
   expect(await send('/', { headers })).toMatchObject({ status: 403, body: 'no entry' });
   await raw(`${handshake('/', 'websocket')}GET /smuggled HTTP/1.1\r\nHost: a\r\n\r\n`);
@@ -88,25 +101,38 @@ test('a dead backend gives 502, a silent one 504, and a live one beside a dead o
   const dead = url(`http://127.0.0.1:${await freePort()}`);
   const silent = url((await backend({ handle: () => true })).url);
   expect((await (await startProxy({ route: { backends: [dead] } })).send('/', { headers })).status).toBe(502);
-  expect((await (await startProxy({ route: { backends: [silent], timeouts: { response: '100ms' } } })).send('/', { headers })).status).toBe(504);
-  const { response } = await connectTo((await startProxy({ route: { backends: [dead, url((await echoSockets()).url)] } })).port);
+  expect(
+    (
+      await (
+        await startProxy({ route: { backends: [silent], timeouts: { response: '100ms' } } })
+      ).send('/', { headers })
+    ).status,
+  ).toBe(504);
+  const { response } = await connectTo(
+    (await startProxy({ route: { backends: [dead, url((await echoSockets()).url)] } })).port,
+  );
   expect(response.statusCode).toBe(101);
 });
 
-test.each(['resetAndDestroy', 'end'] as const)('a client that leaves during the handshake (%s) leaks nothing', async (leave) => {
-  const app = await backend({ handle: () => true });
-  const { dial, idle } = await startProxy({ application: app.url });
-  const { socket } = dial();
-  socket.write(handshake('/', 'websocket'));
-  await eventually(() => expect(app.requests).toHaveLength(1));
-  socket[leave]();
-  await idle();
-  await eventually(() => expect(app.openConnections()).toBe(0));
-});
+test.each(['resetAndDestroy', 'end'] as const)(
+  'a client that leaves during the handshake (%s) leaks nothing',
+  async (leave) => {
+    const app = await backend({ handle: () => true });
+    const { dial, idle } = await startProxy({ application: app.url });
+    const { socket } = dial();
+    socket.write(handshake('/', 'websocket'));
+    await eventually(() => expect(app.requests).toHaveLength(1));
+    socket[leave]();
+    await idle();
+    await eventually(() => expect(app.openConnections()).toBe(0));
+  },
+);
 
 test.each(['a reset by the backend', 'silence', 'shutdown'])('a tunnel ends on %s', async (event) => {
   const app = await echoSockets();
-  const { port, proxy, idle } = await startProxy({ route: { backends: [url(app.url)], timeouts: { idle: event === 'silence' ? '300ms' : '1h' } } });
+  const { port, proxy, idle } = await startProxy({
+    route: { backends: [url(app.url)], timeouts: { idle: event === 'silence' ? '300ms' : '1h' } },
+  });
   const [{ socket }, [accepted]] = await Promise.all([connectTo(port), once(app.server, 'connection')]);
   const closed = once(socket, 'close');
   if (event === 'shutdown') await proxy.close(3_600_000);

@@ -24,20 +24,28 @@ function balancerOf(weights: number[], strategy: Strategy, draws = weights.reduc
   const endpoints = targets.map(({ group }) => group.endpoints[0]);
   let drawn = 0;
   const balancer = new Balancer(targets, strategy, () => ((drawn++ % draws) + 0.5) / draws);
-  const round = (nowMs = 0) => tally(Array.from({ length: draws }, () => endpoints.indexOf(balancer.pick(nowMs).endpoint)));
+  const round = (nowMs = 0) =>
+    tally(Array.from({ length: draws }, () => endpoints.indexOf(balancer.pick(nowMs).endpoint)));
   return { endpoints, round };
 }
 
 describe('balancers', () => {
-  test.each(['RoundRobin', 'Random', 'LeastRequests', 'ResponseTime'] as const)('%s follows the weights of equal servers', (strategy) => {
-    const weightLists = fc.array(fc.nat(20), { minLength: 1, maxLength: 6 }).filter((weights) => weights.some(Boolean));
-    fc.assert(
-      fc.property(weightLists, (weights) => {
-        expect(balancerOf(weights, strategy).round()).toEqual(Object.fromEntries([...weights.entries()].filter(([, weight]) => weight > 0)));
-      }),
-      seeded,
-    );
-  });
+  test.each(['RoundRobin', 'Random', 'LeastRequests', 'ResponseTime'] as const)(
+    '%s follows the weights of equal servers',
+    (strategy) => {
+      const weightLists = fc
+        .array(fc.nat(20), { minLength: 1, maxLength: 6 })
+        .filter((weights) => weights.some(Boolean));
+      fc.assert(
+        fc.property(weightLists, (weights) => {
+          expect(balancerOf(weights, strategy).round()).toEqual(
+            Object.fromEntries([...weights.entries()].filter(([, weight]) => weight > 0)),
+          );
+        }),
+        seeded,
+      );
+    },
+  );
 
   test('ResponseTime favours the fast server, and still tries the slow one', () => {
     const { endpoints, round } = balancerOf([1, 1], 'ResponseTime', 100);
@@ -80,7 +88,9 @@ describe('the breaker', () => {
           history.push([(second += gap), failed]);
           call(breaker, failed, second * 1000);
           const recent = history.filter(([at]) => at > second - 10);
-          expect(breaker.isOpen).toBe(recent.length >= 4 && recent.filter(([, bad]) => bad).length * 2 >= recent.length);
+          expect(breaker.isOpen).toBe(
+            recent.length >= 4 && recent.filter(([, bad]) => bad).length * 2 >= recent.length,
+          );
           if (breaker.isOpen) return;
         }
       }),
@@ -91,41 +101,76 @@ describe('the breaker', () => {
   test('lets one request try, and another if that one says nothing', () => {
     const breaker = new Breaker(settings);
     for (let count = 0; count < 4; count++) call(breaker, true, 0);
-    expect([call(breaker, false, 4999), call(breaker, undefined, 5000), call(breaker, true, 5000)]).toEqual(['BreakerOpen', 'trial', 'trial']);
-    expect([breaker.enter(9999), breaker.enter(10_000), breaker.enter(10_000)]).toEqual(['BreakerOpen', 'trial', 'BreakerOpen']);
+    expect([call(breaker, false, 4999), call(breaker, undefined, 5000), call(breaker, true, 5000)]).toEqual([
+      'BreakerOpen',
+      'trial',
+      'trial',
+    ]);
+    expect([breaker.enter(9999), breaker.enter(10_000), breaker.enter(10_000)]).toEqual([
+      'BreakerOpen',
+      'trial',
+      'BreakerOpen',
+    ]);
     breaker.record('trial', false, 10_001);
     expect([call(breaker, true, 10_002), breaker.isOpen]).toEqual(['pass', false]);
   });
 });
 
 describe("a shared gateway's guard", () => {
-  test.each(['169.254.0.1', '[fe80::1]', '0.0.0.0', '[::ffff:127.0.0.1]', '2130706433', 'a.localhost'])('forbids %s without connecting', (host) => {
-    const forbidden = (guarded: boolean) => newUpstreams().target(url(`http://${host}/`), guarded).group.endpoints[0].forbidden;
-    expect([forbidden(true), forbidden(false)]).toEqual([expect.stringContaining('may not reach'), undefined]);
-  });
+  test.each(['169.254.0.1', '[fe80::1]', '0.0.0.0', '[::ffff:127.0.0.1]', '2130706433', 'a.localhost'])(
+    'forbids %s without connecting',
+    (host) => {
+      const forbidden = (guarded: boolean) =>
+        newUpstreams().target(url(`http://${host}/`), guarded).group.endpoints[0].forbidden;
+      expect([forbidden(true), forbidden(false)]).toEqual([expect.stringContaining('may not reach'), undefined]);
+    },
+  );
 
   test('applies to what a name resolves to', async () => {
     expect(newUpstreams().target(url('http://name.invalid'), true).group.endpoints[0].lookup).toBeDefined();
     const app = await backend();
-    const toLoopback = (_, options, callback) => callback(null, options.all ? [{ address: '127.0.0.1', family: 4 }] : '127.0.0.1', 4);
+    const toLoopback = (_, options, callback) =>
+      callback(null, options.all ? [{ address: '127.0.0.1', family: 4 }] : '127.0.0.1', 4);
     const attempt = (lookup) =>
       new Promise<Fault | 'answered'>((resolve) => {
-        const outgoing = { method: 'GET', path: '/', headers: [], body: undefined, timeouts: { connectMs: 30_000, responseMs: 30_000, idleMs: 30_000 } };
-        const listener = { onHead: () => undefined, onData: () => true, onEnd: () => resolve('answered'), onFault: resolve };
+        const outgoing = {
+          method: 'GET',
+          path: '/',
+          headers: [],
+          body: undefined,
+          timeouts: { connectMs: 30_000, responseMs: 30_000, idleMs: 30_000 },
+        };
+        const listener = {
+          onHead: () => undefined,
+          onData: () => true,
+          onEnd: () => resolve('answered'),
+          onFault: resolve,
+        };
         const endpoint = new Endpoint(`http://name.invalid:${app.port}`, lookup);
         endpoint.retire();
         new HttpAttempt(endpoint, outgoing, listener, 0).start();
       });
-    expect(await attempt(guardLookup(toLoopback))).toMatchObject({ delivered: false, error: { message: expect.stringContaining('may not reach') } });
+    expect(await attempt(guardLookup(toLoopback))).toMatchObject({
+      delivered: false,
+      error: { message: expect.stringContaining('may not reach') },
+    });
     expect(await attempt(toLoopback)).toBe('answered');
     expect(app.requests).toHaveLength(1);
   });
 });
 
 test('routes are shown to loopback only', () => {
-  expect(['127.0.0.1', '::1', '::ffff:127.0.0.1', '10.0.0.1', '::ffff:10.0.0.1', undefined].map(isLoopback)).toEqual([true, true, true, false, false, false]);
+  expect(['127.0.0.1', '::1', '::ffff:127.0.0.1', '10.0.0.1', '::ffff:10.0.0.1', undefined].map(isLoopback)).toEqual([
+    true,
+    true,
+    true,
+    false,
+    false,
+    false,
+  ]);
   const statuses: number[] = [];
   const response = { writeHead: (status: number) => (statuses.push(status), { end: () => undefined }) };
-  for (const path of ['/routes', '/routes/details']) serveRoutes(() => [], path, { socket: { remoteAddress: '10.0.0.1' } }, response);
+  for (const path of ['/routes', '/routes/details'])
+    serveRoutes(() => [], path, { socket: { remoteAddress: '10.0.0.1' } }, response);
   expect(statuses).toEqual([403, 403]);
 });

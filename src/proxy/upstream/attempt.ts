@@ -80,12 +80,15 @@ function describe(stage: Stage, code: string, name: string): string {
 }
 
 /** The request target for a backend: a URL's path goes first, and its query parameters replace the client's namesakes. */
-export function requestTarget({ basePath, baseQuery }: Target, path: string, search: string): string {
-  if (baseQuery === '') return basePath + path + search;
+export function requestTarget(target: Target, path: string, search: string, clientPath: string): string {
+  const { basePath, ownPath, baseQuery } = target;
+  // A rewrite that leaves nothing of the path must not add a slash that the client did not send.
+  const fullPath = path === '/' && !clientPath.endsWith('/') ? ownPath : basePath + path;
+  if (baseQuery === '') return fullPath + search;
   const fixed = new URLSearchParams(baseQuery);
   const others = search
     .slice(1)
     .split('&')
     .filter((pair) => pair !== '' && ![...new URLSearchParams(pair).keys()].some((name) => fixed.has(name)));
-  return `${basePath}${path}?${[baseQuery, ...others].join('&')}`;
+  return `${fullPath}?${[baseQuery, ...others].join('&')}`;
 }

@@ -105,7 +105,11 @@ export class Balancer {
         return nextInTurn(leastLoaded(candidates));
       case 'ResponseTime':
         // Slow servers keep a small share, which is how their recovery is noticed.
-        return draw(candidates, ({ weight, endpoint }) => weight / ((endpoint.responseMs + 1) * (endpoint.inFlight + 1)), this.random);
+        return draw(
+          candidates,
+          ({ weight, endpoint }) => weight / ((endpoint.responseMs + 1) * (endpoint.inFlight + 1)),
+          this.random,
+        );
     }
   }
 

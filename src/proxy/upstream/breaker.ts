@@ -41,7 +41,8 @@ export class Breaker {
 
   /** Each permit must be followed by one `record` and one `leave`. */
   enter(nowMs: number): Permit | 'BreakerOpen' | 'Overloaded' {
-    if (this.openedAtMs !== undefined && (this.trying || nowMs < this.openedAtMs + this.openForMs)) return 'BreakerOpen';
+    if (this.openedAtMs !== undefined && (this.trying || nowMs < this.openedAtMs + this.openForMs))
+      return 'BreakerOpen';
     if (this.inFlight >= (this.settings.maxConcurrent ?? Infinity)) return 'Overloaded';
     this.inFlight++;
     if (this.openedAtMs === undefined) return 'pass';

@@ -29,6 +29,8 @@ export class Connection {
   reused = false;
   idleSinceMs = 0;
   private socket: Socket | undefined;
+  private readsOn = false;
+  private writeError: Error | undefined;
 
   constructor(origin: string, connector: Connector) {
     this.client = new Client(origin, {
@@ -38,7 +40,8 @@ export class Connection {
       keepAliveMaxTimeout: MAX_KEEP_ALIVE_MS,
       maxHeaderSize: MAX_HEADER_BYTES,
       connect: (options, callback) => {
-        this.reused = false;
+        this.reused = this.readsOn = false;
+        this.writeError = undefined;
         // The certificate must name the backend's own host, whatever `Host` the request carries.
         this.socket = connector({ ...options, servername: undefined }, callback);
       },
@@ -51,7 +54,24 @@ export class Connection {
 
   /** The socket ended with an error, such as a reset. */
   get error(): Error | undefined {
-    return this.socket?.errored ?? undefined;
+    return this.socket?.errored ?? this.writeError;
+  }
+
+  /**
+   * A backend may refuse an upload and close without reading it. Node destroys a socket at the first failed write, with
+   * that answer still unread. From now on such a write just never ends, and the reading side reports the close.
+   */
+  readOnAfterFailedWrite(): void {
+    const { socket } = this;
+    if (!socket || this.readsOn) return;
+    this.readsOn = true;
+    const unlessClosed = (done: (error?: Error | null) => void) => (error?: NodeJS.ErrnoException | null) => {
+      if (error?.code !== 'EPIPE' && error?.code !== 'ECONNRESET') done(error);
+      else if (socket === this.socket) this.writeError = error;
+    };
+    const [write, writev] = [socket._write.bind(socket), socket._writev?.bind(socket)];
+    socket._write = (chunk, encoding, done) => write(chunk, encoding, unlessClosed(done));
+    socket._writev = writev && ((chunks, done) => writev(chunks, unlessClosed(done)));
   }
 
   destroy(): void {

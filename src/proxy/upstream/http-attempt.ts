@@ -1,7 +1,15 @@
 import type { Dispatcher } from 'undici';
 import { readResponseHead } from '../headers.js';
 import { RequestBody } from '../request-body.js';
-import { errorFault, timeoutFault, type Attempt, type AttemptListener, type Fault, type Outgoing, type Stage } from './attempt.js';
+import {
+  errorFault,
+  timeoutFault,
+  type Attempt,
+  type AttemptListener,
+  type Fault,
+  type Outgoing,
+  type Stage,
+} from './attempt.js';
 import type { Connection } from './connection.js';
 import type { Endpoint } from './endpoint.js';
 
@@ -69,7 +77,9 @@ export class HttpAttempt implements Attempt, Dispatcher.DispatchHandler {
   onConnect(): void {
     if (this.stage !== 'connecting') return;
     this.stage = 'sending';
-    if (this.outgoing.body) this.connection.deadline.set(this.outgoing.timeouts.idleMs);
+    if (!this.outgoing.body) return;
+    this.connection.deadline.set(this.outgoing.timeouts.idleMs);
+    this.connection.readOnAfterFailedWrite();
   }
 
   onBodySent(): void {
@@ -134,7 +144,11 @@ export class HttpAttempt implements Attempt, Dispatcher.DispatchHandler {
   onDeadline(): void {
     const { body } = this.outgoing;
     if (this.stage === 'sending' && body instanceof RequestBody && body.awaitsClient) {
-      this.fail({ cause: 'ClientStalled', detail: "The rest of the request's body did not arrive in time.", delivered: true });
+      this.fail({
+        cause: 'ClientStalled',
+        detail: "The rest of the request's body did not arrive in time.",
+        delivered: true,
+      });
     } else {
       this.fail(timeoutFault(this.stage));
     }

@@ -30,7 +30,12 @@ export class Mirrors {
       this.heldBytes -= bytes;
       this.results[result].value++;
     };
-    const listener = { onHead: () => undefined, onData: () => true, onEnd: () => end('sent'), onFault: () => end('failed') };
+    const listener = {
+      onHead: () => undefined,
+      onData: () => true,
+      onEnd: () => end('sent'),
+      onFault: () => end('failed'),
+    };
     const attempt = new HttpAttempt(endpoint, copy, listener, Infinity);
     // An answer that streams for ever never times out.
     const timer = setTimeout(() => {

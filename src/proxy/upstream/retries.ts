@@ -26,7 +26,10 @@ export class RetryPolicy {
   }
 
   lists(status: number): boolean {
-    return this.statuses !== undefined && (this.statuses.has(String(status)) || this.statuses.has(`${Math.floor(status / 100)}xx`));
+    return (
+      this.statuses !== undefined &&
+      (this.statuses.has(String(status)) || this.statuses.has(`${Math.floor(status / 100)}xx`))
+    );
   }
 }
 

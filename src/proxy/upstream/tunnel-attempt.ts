@@ -6,7 +6,15 @@ import type HttpProxy from 'http-proxy';
 import { fromHeaderBytes } from '../../filters/header-list.js';
 import { Deadline } from '../deadline.js';
 import { carriesHttp, readResponseHead, type ResponseHead } from '../headers.js';
-import { errorFault, timeoutFault, type Attempt, type AttemptListener, type Fault, type Outgoing, type Stage } from './attempt.js';
+import {
+  errorFault,
+  timeoutFault,
+  type Attempt,
+  type AttemptListener,
+  type Fault,
+  type Outgoing,
+  type Stage,
+} from './attempt.js';
 import type { Endpoint } from './endpoint.js';
 
 export interface TunnelListener extends AttemptListener {
@@ -109,7 +117,9 @@ export class TunnelAttempt implements Attempt {
     for (const event of ['upgrade', 'response', 'error']) request.removeAllListeners(event);
     request.on('error', (error) => this.fail(errorFault(this.stage, error)));
     request.on('response', (response) => this.relayRefusal(response));
-    request.on('upgrade', (response, socket, head) => this.switchProtocols(response, socket, () => join(response, socket, head)));
+    request.on('upgrade', (response, socket, head) =>
+      this.switchProtocols(response, socket, () => join(response, socket, head)),
+    );
     request.on('socket', (socket) =>
       socket.once(secure ? 'secureConnect' : 'connect', () => {
         if (this.stage !== 'connecting') return;
@@ -146,7 +156,11 @@ export class TunnelAttempt implements Attempt {
     const protocol = response.headers.upgrade ?? this.protocol;
     if (carriesHttp(protocol)) {
       backend.destroy();
-      return this.fail({ cause: 'Unreachable', detail: 'The backend switched to a protocol that is not tunnelled.', delivered: true });
+      return this.fail({
+        cause: 'Unreachable',
+        detail: 'The backend switched to a protocol that is not tunnelled.',
+        delivered: true,
+      });
     }
     this.stage = 'receiving';
     this.backend = backend;

@@ -22,6 +22,8 @@ export interface Target {
   readonly authority: string;
   /** Without a final slash. */
   readonly basePath: string;
+  /** As written. */
+  readonly ownPath: string;
   /** Without its `?`. */
   readonly baseQuery: string;
 }
@@ -43,7 +45,7 @@ export class Upstreams {
     if (kind === 'dns') return this.atUrl(kind, `http://${backend.authority}`, weight, guarded);
     let group = this.services.get(backend.key);
     if (!group) this.services.set(backend.key, (group = this.createGroup(backend.key, this.podsOf(backend.key))));
-    return { kind, group, weight, authority: backend.authority, basePath: '', baseQuery: '' };
+    return { kind, group, weight, authority: backend.authority, basePath: '', ownPath: '/', baseQuery: '' };
   }
 
   application(url: string): Target {
@@ -61,7 +63,8 @@ export class Upstreams {
       if (addresses[key] === previous[key]) continue;
       const next = this.podsOf(key);
       // An equal list must stay the same object, or the balancers would start their rotation again.
-      if (next.length !== group.endpoints.length || next.some((pod, at) => pod !== group.endpoints[at])) group.endpoints = next;
+      if (next.length !== group.endpoints.length || next.some((pod, at) => pod !== group.endpoints[at]))
+        group.endpoints = next;
     }
   }
 
@@ -80,7 +83,8 @@ export class Upstreams {
       endpoint.retire();
     }
     const names = new Set([...used].map(({ name }) => name));
-    for (const family of [this.metrics.attempts, this.metrics.endpoints]) family.retain(({ backend = '' }) => names.has(backend));
+    for (const family of [this.metrics.attempts, this.metrics.endpoints])
+      family.retain(({ backend = '' }) => names.has(backend));
   }
 
   dropClosedConnections(): void {
@@ -104,7 +108,15 @@ export class Upstreams {
       const endpoint = guarded ? new Endpoint(origin, guardLookup(), reachProblem(hostname)) : new Endpoint(origin);
       this.origins.set(key, (group = this.createGroup(origin, [endpoint])));
     }
-    return { kind, group, weight, authority: host, basePath: pathname.replace(/\/+$/, ''), baseQuery: search.slice(1) };
+    return {
+      kind,
+      group,
+      weight,
+      authority: host,
+      basePath: pathname.replace(/\/+$/, ''),
+      ownPath: pathname,
+      baseQuery: search.slice(1),
+    };
   }
 
   private podsOf(key: string): Endpoint[] {
@@ -117,6 +129,10 @@ export class Upstreams {
 
   private createGroup(name: string, endpoints: readonly Endpoint[]): Group {
     const series = (result: string): Series => this.metrics.attempts.series(name, result);
-    return { name, endpoints, attempts: { answered: series('answered'), timeout: series('timeout'), unreachable: series('unreachable') } };
+    return {
+      name,
+      endpoints,
+      attempts: { answered: series('answered'), timeout: series('timeout'), unreachable: series('unreachable') },
+    };
   }
 }
