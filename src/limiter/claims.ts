@@ -40,7 +40,11 @@ function isStricter({ meter: one }: Claim, { meter: other }: Claim): boolean {
 /** A counter that a request meets twice is charged once: the higher cost, against the lower amount. */
 function merge(first: Claim, second: Claim): Claim {
   const [kept, dropped] = isStricter(second, first) ? [second, first] : [first, second];
-  return { ...kept, cost: Math.max(first.cost, second.cost), alsoFor: [...(first.alsoFor ?? []), dropped.limit.rule] };
+  // The bucket with the smaller burst may be the one that refills faster.
+  const { amount } = dropped.meter;
+  const meter = amount < kept.meter.amount ? { ...kept.meter, amount } : kept.meter;
+  const alsoFor = [...(first.alsoFor ?? []), dropped.limit.rule];
+  return { ...kept, meter, cost: Math.max(first.cost, second.cost), alsoFor };
 }
 
 export class ClaimMaker {

@@ -9,7 +9,7 @@ import type { Ledger } from './ledger.js';
 import { reject } from './rejection.js';
 import type { ActiveRule } from './rules.js';
 import { adjustmentFor } from './settlement.js';
-import { refundOf, type Adjustment, type Verdict } from './stores/store.js';
+import { refundOf, type Adjustment, type Outcome, type Verdict } from './stores/store.js';
 
 /** One request on its way through the limiter. */
 export interface Check {
@@ -66,7 +66,8 @@ export class Decider {
       settles ||= rule.settles;
       if (!exceeded?.includes(rule)) rule.applied.value++;
     }
-    const headers = rateLimitHeaders(claims, verdict.outcomes, check.request, this.encoder);
+    const outcomes = delayMs > 0 ? afterDelay(verdict.outcomes, delayMs) : verdict.outcomes;
+    const headers = rateLimitHeaders(claims, outcomes, check.request, this.encoder);
     return {
       kind: 'admit',
       headers,
@@ -126,6 +127,11 @@ export class Decider {
     exceeded.value++;
     this.onExceeded?.({ policy: rule.policy.id, rule: rule.name, shadow: rule.shadow, client });
   }
+}
+
+/** A client reads its headers only after its wait in the queue. */
+function afterDelay(outcomes: readonly Outcome[], delayMs: number): Outcome[] {
+  return outcomes.map((outcome) => ({ ...outcome, resetMs: Math.max(0, outcome.resetMs - delayMs) }));
 }
 
 function send(ledger: Ledger<Check>, claim: Claim, adjustment: Adjustment | undefined): void {

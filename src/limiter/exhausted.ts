@@ -1,5 +1,5 @@
 import { findCause, type Claim } from './claims.js';
-import { sameDemand, type Verdict } from './stores/store.js';
+import { sameDemand, type Charge, type Demand, type Verdict } from './stores/store.js';
 
 /** How late a reset may take effect. It leaves some of the promised 250 ms for the next call to the store. */
 const REMEMBER_MS = 200;
@@ -8,10 +8,15 @@ const REFUSALS_BEFORE_USE = 8;
 const MAX_ENTRIES = 4096;
 
 interface Entry {
-  readonly claims: readonly Claim[];
+  /** Not the claims themselves, whose path parameters keep the request's whole URL alive. */
+  readonly demand: Demand;
   readonly verdict: Verdict;
   readonly untilMs: number;
   readonly refusals: number;
+}
+
+function chargeOf({ key, meter, cost, lease }: Claim): Charge {
+  return { key, meter, cost, lease };
 }
 
 /** Refusals that cannot turn into admissions for a moment, so that a flood barely touches the store. */
@@ -28,7 +33,7 @@ export class ExhaustedCounters {
     const previous = this.entries.get(key);
     const refusals = previous && sentAtMs < previous.untilMs + REMEMBER_MS ? previous.refusals + 1 : 1;
     if (this.entries.size >= MAX_ENTRIES) this.entries.clear();
-    this.entries.set(key, { claims, verdict, untilMs, refusals });
+    this.entries.set(key, { demand: claims.map(chargeOf), verdict, untilMs, refusals });
     this.lastUsefulMs = Math.max(this.lastUsefulMs, untilMs + REMEMBER_MS);
   }
 
@@ -39,7 +44,7 @@ export class ExhaustedCounters {
     if (nowMs > this.lastUsefulMs) this.entries.clear();
     for (const { key } of claims) {
       const entry = this.entries.get(key);
-      if (entry && entry.refusals >= REFUSALS_BEFORE_USE && nowMs < entry.untilMs && sameDemand(claims, entry.claims)) {
+      if (entry && entry.refusals >= REFUSALS_BEFORE_USE && nowMs < entry.untilMs && sameDemand(claims, entry.demand)) {
         return entry.verdict;
       }
     }

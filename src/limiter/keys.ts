@@ -61,7 +61,8 @@ export class ValueEncoder {
     if (hash !== undefined) return hash;
     hash = `#${createHmac('sha256', this.key).update(value).digest('hex').slice(0, 20)}`;
     if (this.hashes.size >= CACHED_HASHES) this.hashes.clear();
-    if (value.length <= MAX_CACHED_LENGTH) this.hashes.set(value, hash);
+    // A copy, because a piece of a URL or of a Cookie header keeps the whole of it alive.
+    if (value.length <= MAX_CACHED_LENGTH) this.hashes.set(Buffer.from(value).toString(), hash);
     return hash;
   }
 }

@@ -22,6 +22,7 @@ export class Leases {
   /** In the order in which they fall due. */
   private readonly holdings = new Map<string, Holding>();
   private ticks = 0;
+  private isClosed = false;
   private timer: NodeJS.Timeout | undefined;
 
   constructor(private readonly send: (adjustment: Adjustment) => void) {}
@@ -40,6 +41,11 @@ export class Leases {
   }
 
   close(): void {
+    this.isClosed = true;
+    this.stopTicking();
+  }
+
+  private stopTicking(): void {
     clearInterval(this.timer);
     this.timer = undefined;
   }
@@ -51,7 +57,7 @@ export class Leases {
         key,
         (holding = { meter, lease, slots: 0, inDoubt: false, dueAtTick: this.ticks + TICKS_A_RENEWAL }),
       );
-    this.timer ??= setInterval(() => this.tick(), TICK_MS).unref();
+    if (!this.isClosed) this.timer ??= setInterval(() => this.tick(), TICK_MS).unref();
     return holding;
   }
 
@@ -66,6 +72,6 @@ export class Leases {
       if (holding.slots > 0) this.holdings.set(key, holding);
       this.send({ kind: 'renew', key, meter: holding.meter, units: holding.slots, mark: holding.lease });
     }
-    if (this.holdings.size === 0) this.close();
+    if (this.holdings.size === 0) this.stopTicking();
   }
 }

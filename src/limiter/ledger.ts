@@ -1,3 +1,4 @@
+import { setImmediate as nextTurn } from 'node:timers/promises';
 import type { Claim } from './claims.js';
 import { ExhaustedCounters } from './exhausted.js';
 import { Leases } from './leases.js';
@@ -49,13 +50,24 @@ export class MemoryLedger<A extends Applicant> implements Ledger<A> {
   }
 }
 
-/** Sends all that one turn of the event loop asks of a shared store together. */
+/** Thousands of keys in one call would outlast the time-out, and hold up every other proxy for as long. */
+const MAX_CALL_SIZE = 500;
+
+/** How many of the first applicants make a call: always one, however many claims it has. */
+function countForCall(applicants: readonly Applicant[]): number {
+  let count = 0;
+  for (let size = 0; count < applicants.length && size < MAX_CALL_SIZE; count++)
+    size += applicants[count]!.claims.length;
+  return count;
+}
+
+/** Sends all that one turn of the event loop asks of a shared store together, and a burst call after call. */
 export class SharedLedger<A extends Applicant> implements Ledger<A> {
   readonly leases = new Leases((renewal) => this.adjust(renewal));
   private readonly exhausted = new ExhaustedCounters();
   private readonly inFlight = new Set<Promise<void>>();
-  private applicants: A[] = [];
-  private adjustments: Adjustment[] = [];
+  private readonly applicants: A[] = [];
+  private readonly adjustments: Adjustment[] = [];
   private scheduled = false;
 
   constructor(
@@ -81,8 +93,7 @@ export class SharedLedger<A extends Applicant> implements Ledger<A> {
 
   async close(): Promise<void> {
     this.leases.close();
-    this.flush();
-    await Promise.all(this.inFlight);
+    while (this.scheduled || this.inFlight.size > 0) await Promise.all([...this.inFlight, nextTurn()]);
     await this.guard.close();
   }
 
@@ -94,12 +105,12 @@ export class SharedLedger<A extends Applicant> implements Ledger<A> {
 
   private readonly flush = (): void => {
     const { applicants, adjustments } = this;
-    this.scheduled = false;
-    this.applicants = [];
-    this.adjustments = [];
     // Adjustments go first, so that a client's next request finds the slot that its last one released.
-    if (adjustments.length > 0) this.track(this.sendAdjustments(adjustments));
-    if (applicants.length > 0) this.track(this.sendCharges(applicants));
+    if (adjustments.length > 0) this.track(this.sendAdjustments(adjustments.splice(0, MAX_CALL_SIZE)));
+    if (adjustments.length === 0 && applicants.length > 0)
+      this.track(this.sendCharges(applicants.splice(0, countForCall(applicants))));
+    this.scheduled = adjustments.length + applicants.length > 0;
+    if (this.scheduled) void Promise.all(this.inFlight).then(this.flush);
   };
 
   private track(call: Promise<void>): void {

@@ -3,11 +3,12 @@ import { MAX_AMOUNT } from '../api/fields.js';
 import { errorMessage, type Logger } from '../telemetry/logger.js';
 import type { HistogramSeries, Metrics, Series } from '../telemetry/metrics.js';
 import { NO_VALUE, splitKey } from './keys.js';
+import { withTimeout, type Deadline } from './stores/deadline.js';
 import { KEY_PREFIX, type Adjustment, type Demand, type Meter, type Store, type Verdict } from './stores/store.js';
 
 const PROBE_EVERY_MS = 250;
 const MAX_PROBE_KEYS = 32;
-/** No request waits for the first call, which may have to connect, create a table and load a script. */
+/** The first call may have to connect, create a table and load a script. No request waits this long for it. */
 const FIRST_CALL_MS = 5000;
 const PROBE_METER: Meter = {
   algorithm: 'FixedWindow',
@@ -42,24 +43,17 @@ export function storeSeries(metrics: Metrics): StoreSeries {
   };
 }
 
-function withTimeout<T>(call: Promise<T>, timeoutMs: number): Promise<T> {
-  return new Promise((resolve, reject) => {
-    // After a busy turn of the event loop the reply may be waiting unread, so the sockets get one more look.
-    const giveUp = (): void => reject(new Error(`no answer within ${timeoutMs}ms`));
-    const timer = setTimeout(() => setImmediate(giveUp), timeoutMs);
-    void call.then(resolve, reject).then(() => clearTimeout(timer));
-  });
-}
-
 /** Bounds every call to a store. After one failure it is sick, and only probes wait for it until one succeeds. */
 export class StoreGuard {
-  healthy = false;
+  /** True at first, so that a request which comes while the store is being reached is counted there. */
+  healthy = true;
   readonly ready: Promise<void>;
   private readonly probePrefix = `${KEY_PREFIX}probe:${randomBytes(6).toString('hex')}{`;
   /** Probes use the tags of the keys that failed, so that on a cluster they reach the node that is down. */
   private suspectTags = new Set([NO_VALUE]);
   private probeTimer: NodeJS.Timeout | undefined;
   private reportedCause: string | undefined;
+  private isStarting = true;
   private closed = false;
 
   constructor(
@@ -74,7 +68,7 @@ export class StoreGuard {
   /** Undefined if the store failed. */
   async charge(demands: readonly Demand[]): Promise<Verdict[] | undefined> {
     try {
-      return await this.call((deadlineMs) => this.store.charge(demands, deadlineMs), this.timeoutMs);
+      return await this.call((deadline) => this.store.charge(demands, deadline), this.timeoutMs);
     } catch (error) {
       this.fallSick(error, demands.flat());
       return undefined;
@@ -84,7 +78,7 @@ export class StoreGuard {
   /** Whether the store took them. */
   async adjust(adjustments: readonly Adjustment[]): Promise<boolean> {
     try {
-      await this.call((deadlineMs) => this.store.adjust(adjustments, deadlineMs), this.timeoutMs);
+      await this.call((deadline) => this.store.adjust(adjustments, deadline), this.timeoutMs);
       return true;
     } catch (error) {
       this.fallSick(error, adjustments);
@@ -102,7 +96,7 @@ export class StoreGuard {
   private async start(): Promise<void> {
     const timeoutMs = Math.max(this.timeoutMs, FIRST_CALL_MS);
     try {
-      await withTimeout(this.store.connect(), timeoutMs);
+      await withTimeout(timeoutMs, () => this.store.connect());
     } catch (error) {
       this.series.errors.value++;
       return this.probeLater(error);
@@ -110,10 +104,10 @@ export class StoreGuard {
     await this.probe(timeoutMs);
   }
 
-  private async call<T>(start: (deadlineMs: number) => Promise<T>, timeoutMs: number): Promise<T> {
+  private async call<T>(start: (deadline: Deadline) => Promise<T>, timeoutMs: number): Promise<T> {
     const startedMs = performance.now();
     try {
-      return await withTimeout(start(startedMs + timeoutMs), timeoutMs);
+      return await withTimeout(timeoutMs, start);
     } catch (error) {
       this.series.errors.value++;
       throw error;
@@ -125,7 +119,8 @@ export class StoreGuard {
   private fallSick(error: unknown, failed: readonly { readonly key: string }[]): void {
     if (!this.healthy) return;
     this.healthy = false;
-    this.series.up.value = 0;
+    // The first attempt is still under way, and will tell.
+    if (this.isStarting) return;
     this.suspectTags = new Set();
     for (const { key } of failed) if (this.suspectTags.add(splitKey(key).tag).size === MAX_PROBE_KEYS) break;
     this.probeLater(error);
@@ -133,6 +128,9 @@ export class StoreGuard {
 
   private probeLater(error: unknown): void {
     if (this.closed) return;
+    this.isStarting = false;
+    this.healthy = false;
+    this.series.up.value = 0;
     const cause = errorMessage(error);
     if (cause !== this.reportedCause)
       this.logger.warn({ cause }, "the store is sick; each policy's onStoreFailure applies");
@@ -146,13 +144,14 @@ export class StoreGuard {
       { key: `${this.probePrefix}${tag}}`, meter: PROBE_METER, cost: 1, lease: 0 },
     ]);
     try {
-      await this.call((deadlineMs) => this.store.charge(demands, deadlineMs), timeoutMs);
+      await this.call((deadline) => this.store.charge(demands, deadline), timeoutMs);
     } catch (error) {
       return this.probeLater(error);
     }
     if (this.closed) return;
     if (this.reportedCause !== undefined) this.logger.info({}, 'the store is healthy again');
     this.reportedCause = undefined;
+    this.isStarting = false;
     this.healthy = true;
     this.series.up.value = 1;
   }

@@ -218,7 +218,15 @@ describe('exactness', () => {
       300, 300, 50, 50, 50, 50, 1000,
     ]);
     expect(backend.requests.filter(({ url }) => url === '/crowd')).toHaveLength(1000);
-    expect(await usage('crowd', '--rule', 'team', '--key', 'header:x-team=t2')).toMatchObject([{ used: 50 }]);
+    expect(await Promise.all(proxies.map((proxy) => proxy.metric('sluice_store_errors_total')))).toEqual([0, 0, 0, 0]);
+
+    // The store holds what was admitted, and nothing for the thousands that were refused.
+    const stored: { rule: string; used: number }[] = await usage('crowd', '--top', '1000');
+    const storedFor = (name: string) => stored.filter(({ rule }) => rule === name).map(({ used }) => used);
+    const tally = (names: RegExp) => [...passed].filter(([name]) => names.test(name)).map(([, count]) => count);
+    expect(['site', 'team', 'user'].map((name) => storedFor(name).sort())).toEqual(
+      [/^site/, /^(t|late)\d/, /^(u|late-user)\d/].map((names) => tally(names).sort()),
+    );
   }, 300_000);
 
   test("a consumer's limit does not replace the service's", async () => {

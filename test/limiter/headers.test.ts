@@ -72,6 +72,15 @@ test('a 429 is a problem that names the limit with the longest wait', async () =
   });
 });
 
+test("a queued request's reset time starts when its wait ends", async () => {
+  const limits = [{ requests: 1, window: '2s', algorithm: 'TokenBucket' as const, maxDelay: '1m' }];
+  const { send } = startLimiter({ rules: [{ name: 'r', limits }] });
+  const answers = [await send(), await send(), await send()];
+  expect(answers).toMatchObject(
+    [0, 2000, 4000].map((delayMs) => ({ delayMs, header: { ratelimit: '"p.r";r=0;t=2', 'x-ratelimit-reset': '2' } })),
+  );
+});
+
 test('with no header styles, a 429 still has Retry-After', async () => {
   const { send } = startLimiter({ headerStyles: [], rules: [{ name: 'r', limits: minutely(1) }] });
   expect((await send()).headers).toEqual([]);

@@ -94,6 +94,19 @@ describe('counters', () => {
     expect(await admitted(9, {}, responding('1'))).toBe(4);
   });
 
+  test('two buckets on one counter hold the smaller burst, and refill at the lower rate', async () => {
+    const bucket = (requests: number, burst: number) => ({
+      requests,
+      burst,
+      window: '1s',
+      algorithm: 'TokenBucket' as const,
+    });
+    const { admitted, clock } = startLimiter(only({ limits: [bucket(1, 30), bucket(50, 20)] }));
+    expect(await admitted(40)).toBe(20);
+    clock.nowMs += 2000;
+    expect(await admitted(40)).toBe(2);
+  });
+
   test('requests that lack a value share one counter, which no value can reach', async () => {
     const { admitted } = startLimiter(only({ per: ['header:x-key', 'user'], limits: hourly(1) }));
     expect(await admitted(2, { user: '' })).toBe(1);

@@ -3,6 +3,7 @@ import fc from 'fast-check';
 import { Redis } from 'ioredis';
 import { decodeState } from '../../src/limiter/algorithms/state.js';
 import { stepAdjustments, stepCharges, type Write } from '../../src/limiter/algorithms/step.js';
+import { deadlineIn } from '../../src/limiter/stores/deadline.js';
 import { ScriptRunner } from '../../src/limiter/stores/script-runner.js';
 import { SCRIPT } from '../../src/limiter/stores/script.js';
 import type { Adjustment, Algorithm, Charge, State } from '../../src/limiter/stores/store.js';
@@ -26,7 +27,7 @@ let server: Awaited<ReturnType<typeof startRedis>>;
 let redis: Redis;
 let nowMs = START_MS;
 let testClockSha: string;
-const later = () => performance.now() + 1e14;
+const later = () => deadlineIn(1e14);
 const evaluate = (keys: string[], argument: string) =>
   redis.callBuffer('EVAL', SCRIPT, keys.length, ...keys, argument) as Promise<Buffer>;
 let shortCuts = 0;
@@ -238,7 +239,7 @@ test('a call that reaches Redis after its deadline changes nothing', async () =>
   });
   await runner.charge([one('warm')], later());
   lateMs = 100;
-  await expect(runner.charge([one('late')], performance.now() + 50)).rejects.toThrow('deadline');
+  await expect(runner.charge([one('late')], deadlineIn(50))).rejects.toThrow('deadline');
   expect(await redis.exists('late')).toBe(0);
 });
 
@@ -246,7 +247,7 @@ test("a jump of Redis's clock costs one more call, and charges once", async () =
   nowMs = START_MS;
   await onTestClock.charge([one('before')], later());
   nowMs += 3_600_000;
-  const [{ outcomes }] = await onTestClock.charge([one('jump')], performance.now() + 60_000);
+  const [{ outcomes }] = await onTestClock.charge([one('jump')], deadlineIn(60_000));
   expect(outcomes[0].used).toBe(1);
 });
 

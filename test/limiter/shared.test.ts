@@ -6,6 +6,7 @@ import { openStore } from '../../src/limiter/stores/open.js';
 import type { TablePolicy } from '../../src/table/table.js';
 import { eventually } from '../support/processes.js';
 import { startRedis } from '../support/redis.js';
+import { stall } from '../stores/support.js';
 import { startLimiter, tablePolicy } from './harness.js';
 
 let redis: Awaited<ReturnType<typeof startRedis>>;
@@ -56,6 +57,40 @@ test('the requests of one turn share one call, and each sees its own count', asy
     '429 0',
   ]);
   expect(charge).toHaveBeenCalledTimes(1);
+});
+
+test('a burst goes in calls of a bounded size, one after another and in order, and closing waits for them', async () => {
+  const { send, charge, adjust, limiter } = await start({ rules: [{ name: 'r', limits: [{ concurrent: 1100 }] }] });
+  const answers = await together(1200, () => send());
+  expect(answers.findIndex(({ code }) => code === 429)).toBe(1100);
+  expect(charge.mock.calls.map(([batch]) => batch.length)).toEqual([500, 500, 200]);
+  for (const answer of answers) answer.end();
+  const next = send();
+  await limiter.close();
+  expect(adjust.mock.calls.map(([batch]) => batch.length)).toEqual([500, 500, 100]);
+  expect((await next).header['x-ratelimit-remaining']).toBe('1099');
+});
+
+describe('a request that comes before the store has been reached', () => {
+  async function startUnready(timeoutMs: number) {
+    const store = await openStore(redis.url, { timeoutMs: 60_000 });
+    const started = startLimiter(hourly(2, { onStoreFailure: 'Deny' }), store, timeoutMs);
+    running.push(started.limiter);
+    return started;
+  }
+
+  test('is counted there', async () => {
+    const { send } = await startUnready(60_000);
+    expect((await together(3, () => send())).map(({ code }) => code)).toEqual([200, 200, 429]);
+  });
+
+  test('waits one time-out for a frozen one, and is not counted when it wakes', async () => {
+    redis.freeze();
+    const { admitted, limiter, metric } = await startUnready(1000);
+    const passed = await admitted(20).finally(redis.thaw);
+    await limiter.ready;
+    expect([passed, await metric('sluice_store_errors_total'), await admitted(3)]).toEqual([0, 1, 2]);
+  });
 });
 
 test('a fault in one request does not strand the rest of its batch', async () => {
@@ -128,7 +163,7 @@ describe('a sick store', () => {
     const { send, metric } = await start(hourly(10), 1000);
     const answer = send();
     await new Promise((resolve) => setImmediate(resolve));
-    Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 1200);
+    stall(1200);
     await answer;
     expect(await metric('sluice_ratelimit_degraded_total')).toBe(0);
   });

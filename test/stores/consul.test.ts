@@ -1,5 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import { afterAll, afterEach, beforeAll, expect, test } from '@jest/globals';
+import { deadlineIn } from '../../src/limiter/stores/deadline.js';
 import type { Store } from '../../src/limiter/stores/store.js';
 import { TransactionQueue, type Database } from '../../src/limiter/stores/transactions.js';
 import { startConsul, type ConsulServer } from '../support/consul.js';
@@ -46,7 +47,12 @@ test("expired keys are swept; live ones, and other people's, stay", async () => 
   const store = await stores.connect(withToken(consul.token, 'team/limits'), { sweepEveryMs: 200 });
   await consul.api('PUT', 'kv/team/limits/notes', 'mine');
   const limits = times(200, (index) => charge(newKey(), meter(1, index % 50 === 0 ? {} : { windowMs: 1 })));
-  expect(await admitted(store, limits.map((limit) => [limit]))).toBe(200);
+  expect(
+    await admitted(
+      store,
+      limits.map((limit) => [limit]),
+    ),
+  ).toBe(200);
   await eventually(async () => {
     const paths = (await consul.api<string[]>('GET', 'kv/team/?keys'))!.filter((path) => !path.includes('{sweep}'));
     expect(paths).toHaveLength(5);
@@ -58,7 +64,7 @@ test('a frozen server fails the call at its deadline, and charges nothing on wak
   const store = await stores.connect(consul.url);
   const limit = charge(newKey(), meter(5));
   consul.freeze();
-  const message = await failure(store.charge([[limit]], performance.now() + 1000));
+  const message = await failure(store.charge([[limit]], deadlineIn(1000)));
   consul.thaw();
   expect(message).toContain('no answer in time');
   expect(await used(store, limit)).toBe(0);
@@ -68,6 +74,8 @@ test('a call that keeps losing to others gives up', async () => {
   let attempts = 0;
   const contended = { name: 'Consul', maxKeys: 64, lanes: 4, transact: () => Promise.resolve(++attempts < 0) };
   const queue = new TransactionQueue(contended as unknown as Database);
-  await expect(queue.run(new Set(['key']), later(), () => [])).rejects.toThrow('other proxies changed the counter first');
+  await expect(queue.run(new Set(['key']), later(), () => [])).rejects.toThrow(
+    'other proxies changed the counter first',
+  );
   expect(attempts).toBe(100);
 });

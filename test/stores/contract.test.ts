@@ -1,19 +1,35 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { afterAll, beforeAll, describe, expect, test } from '@jest/globals';
 import { inspect } from '../../src/limiter/algorithms/step.js';
+import { deadlineIn, withTimeout } from '../../src/limiter/stores/deadline.js';
 import { refundOf, type Store } from '../../src/limiter/stores/store.js';
 import { startConsul } from '../support/consul.js';
 import { startPostgres } from '../support/postgres.js';
 import { eventually } from '../support/processes.js';
 import { startCluster, startRedis, startSentinel } from '../support/redis.js';
-import { admitted, charge, chargeOne, HOUR_MS, later, meter, newKey, newPrefix, scanKeys, storeKeeper, times, used } from './support.js';
+import {
+  admitted,
+  charge,
+  chargeOne,
+  HOUR_MS,
+  later,
+  meter,
+  newKey,
+  newPrefix,
+  scanKeys,
+  stall,
+  storeKeeper,
+  times,
+  used,
+} from './support.js';
 
 const servers: Record<string, () => Promise<{ url: string; stop(): Promise<unknown> }>> = {
   memory: () => Promise.resolve({ url: 'memory://', stop: () => Promise.resolve() }),
   Redis: () => startRedis(),
   'Redis with TLS and a password': () => startRedis({ tls: true, password: 'p@ss/w:rd#?%' }),
   Valkey: () => startRedis({ flavour: 'valkey-server' }),
-  'Sentinel with TLS and passwords': () => startSentinel({ tls: true, password: 'for-data', sentinelPassword: 'for-sentinel' }),
+  'Sentinel with TLS and passwords': () =>
+    startSentinel({ tls: true, password: 'for-data', sentinelPassword: 'for-sentinel' }),
   'Cluster with TLS and a password': () => startCluster({ tls: true, password: 'for-cluster' }),
   PostgreSQL: startPostgres,
   Consul: startConsul,
@@ -41,7 +57,10 @@ describe.each(Object.keys(servers))('%s', (name) => {
     '%s admits its amount, in order, and says when to come back',
     async (algorithm) => {
       const demand = [charge(newKey(), meter(3, { algorithm }), 1, algorithm === 'Concurrent' ? 7 : 0)];
-      const verdicts = [...(await store.charge([demand, demand], later())), ...(await store.charge([demand, demand], later()))];
+      const verdicts = [
+        ...(await store.charge([demand, demand], later())),
+        ...(await store.charge([demand, demand], later())),
+      ];
       expect(verdicts.map((verdict) => verdict.admitted)).toEqual([true, true, true, false]);
       expect(verdicts.map(({ outcomes }) => outcomes[0]!.used)).toEqual([1, 2, 3, 3]);
       expect(verdicts[3]!.outcomes[0]!.waitMs).toBeGreaterThan(0);
@@ -76,8 +95,18 @@ describe.each(Object.keys(servers))('%s', (name) => {
 
   test('a refused request spends nothing', async () => {
     const [site, a, b] = [charge(newKey(''), meter(10)), charge(newKey('a'), meter(2)), charge(newKey('b'), meter(2))];
-    expect(await admitted(store, times(10, () => [site, a]))).toBe(2);
-    expect(await admitted(store, times(2, () => [site, b]))).toBe(2);
+    expect(
+      await admitted(
+        store,
+        times(10, () => [site, a]),
+      ),
+    ).toBe(2);
+    expect(
+      await admitted(
+        store,
+        times(2, () => [site, b]),
+      ),
+    ).toBe(2);
     const { outcomes } = await chargeOne(store, site, a);
     expect(outcomes).toMatchObject([
       { fits: true, charged: false, used: 4 },
@@ -88,28 +117,52 @@ describe.each(Object.keys(servers))('%s', (name) => {
 
   test('shadow limits refuse nothing, and count as they would if enforced', async () => {
     const real = charge(newKey('a'), meter(3));
-    const [tight, loose] = [charge(newKey('b'), meter(1, { shadow: true })), charge(newKey('c'), meter(9, { shadow: true }))];
-    expect(await admitted(store, times(5, () => [real, tight, loose]))).toBe(3);
+    const [tight, loose] = [
+      charge(newKey('b'), meter(1, { shadow: true })),
+      charge(newKey('c'), meter(9, { shadow: true })),
+    ];
+    expect(
+      await admitted(
+        store,
+        times(5, () => [real, tight, loose]),
+      ),
+    ).toBe(3);
     expect([await used(store, tight), await used(store, loose)]).toEqual([1, 1]);
   });
 
   test('a changed amount keeps the count', async () => {
     const key = newKey();
-    expect(await admitted(store, times(50, () => [charge(key, meter(10))]))).toBe(10);
-    expect(await admitted(store, times(15, () => [charge(key, meter(20))]))).toBe(10);
+    expect(
+      await admitted(
+        store,
+        times(50, () => [charge(key, meter(10))]),
+      ),
+    ).toBe(10);
+    expect(
+      await admitted(
+        store,
+        times(15, () => [charge(key, meter(20))]),
+      ),
+    ).toBe(10);
   });
 
   test('counts exactly up to the largest amount', async () => {
     const [key, terms] = [newKey(), meter(1e12)];
     const costs = [1e12 - 1, 2, 1, 1];
-    const verdicts = await store.charge(costs.map((cost) => [charge(key, terms, cost)]), later());
+    const verdicts = await store.charge(
+      costs.map((cost) => [charge(key, terms, cost)]),
+      later(),
+    );
     expect(verdicts.map((verdict) => verdict.admitted)).toEqual([true, false, true, false]);
     expect(await used(store, charge(key, terms))).toBe(1e12);
   });
 
   test('a lock-out outlasts a raised limit', async () => {
     const key = newKey();
-    await admitted(store, times(2, () => [charge(key, meter(1, { blockMs: 5 * HOUR_MS }))]));
+    await admitted(
+      store,
+      times(2, () => [charge(key, meter(1, { blockMs: 5 * HOUR_MS }))]),
+    );
     const { outcomes } = await chargeOne(peers[0]!, charge(key, meter(9, { blockMs: 5 * HOUR_MS })));
     expect(outcomes[0]).toMatchObject({ fits: false, blocked: true });
     expect(outcomes[0]!.waitMs).toBeGreaterThan(4 * HOUR_MS);
@@ -130,7 +183,11 @@ describe.each(Object.keys(servers))('%s', (name) => {
   test('a release and a charge take effect in the order of the calls', async () => {
     const slot = charge(newKey(), meter(1, { algorithm: 'Concurrent' }), 1, 42);
     const release = refundOf(slot, (await chargeOne(store, slot)).outcomes[0]!);
-    const [before, , after] = await Promise.all([chargeOne(store, slot), store.adjust([release], later()), chargeOne(store, slot)]);
+    const [before, , after] = await Promise.all([
+      chargeOne(store, slot),
+      store.adjust([release], later()),
+      chargeOne(store, slot),
+    ]);
     expect([before.admitted, after.admitted]).toEqual([false, true]);
   });
 
@@ -141,7 +198,10 @@ describe.each(Object.keys(servers))('%s', (name) => {
     );
     const renewed = charge(`${prefix}renewed{a}`, meter(1, { algorithm: 'Concurrent' }), 1, 9);
     expect((await chargeOne(store, ...brief, renewed)).admitted).toBe(true);
-    await store.adjust([{ kind: 'renew', key: renewed.key, meter: { ...renewed.meter, windowMs: 9 * HOUR_MS }, units: 1, mark: 9 }], later());
+    await store.adjust(
+      [{ kind: 'renew', key: renewed.key, meter: { ...renewed.meter, windowMs: 9 * HOUR_MS }, units: 1, mark: 9 }],
+      later(),
+    );
     await eventually(async () => expect(await scanKeys(store, prefix)).toEqual([renewed.key]));
     const { nowMs, states } = await store.read([renewed.key]);
     expect(inspect(states.get(renewed.key)!, renewed.meter, nowMs).resetMs).toBeGreaterThan(8 * HOUR_MS);
@@ -152,7 +212,10 @@ describe.each(Object.keys(servers))('%s', (name) => {
     const prefix = newPrefix();
     const site = charge(newKey(''), meter(1100));
     const keys = times(1200, (index) => `${prefix}{${index}}`);
-    const verdicts = await store.charge(keys.map((key) => [site, charge(key, meter(1))]), later());
+    const verdicts = await store.charge(
+      keys.map((key) => [site, charge(key, meter(1))]),
+      later(),
+    );
     expect(verdicts.map((verdict) => verdict.admitted)).toEqual(keys.map((_, index) => index < 1100));
     expect(await scanKeys(store, prefix)).toEqual(keys.slice(0, 1100).sort());
     await store.delete(keys.slice(1));
@@ -163,16 +226,46 @@ describe.each(Object.keys(servers))('%s', (name) => {
     const limits = times(100, (index) => charge(newKey(), meter(index === 99 ? 1 : 5)));
     expect(await admitted(store, [limits, limits])).toBe(1);
     const { nowMs, states } = await store.read(limits.map(({ key }) => key));
-    expect(limits.map((limit) => inspect(states.get(limit.key)!, limit.meter, nowMs).used)).toEqual(times(100, () => 1));
+    expect(limits.map((limit) => inspect(states.get(limit.key)!, limit.meter, nowMs).used)).toEqual(
+      times(100, () => 1),
+    );
   });
 
   test('keys are only text', async () => {
     const prefix = newPrefix();
-    const texts = ["');DROP TABLE x;--", '\\', "\\'", '"', '$1', '%', '%2F', '_', '*', '?', '[a]', '//', '/../', ';', ' ', '#', 'a'.repeat(1400)];
+    const texts = [
+      "');DROP TABLE x;--",
+      '\\',
+      "\\'",
+      '"',
+      '$1',
+      '%',
+      '%2F',
+      '_',
+      '*',
+      '?',
+      '[a]',
+      '//',
+      '/../',
+      ';',
+      ' ',
+      '#',
+      'a'.repeat(1400),
+    ];
     const keys = texts.map((text) => `${prefix}${text}{${text.slice(0, 20)}}`);
     keys.push(`${keys[0]}more}`);
-    expect(await admitted(store, keys.map((key) => [charge(key, meter(1))]))).toBe(keys.length);
-    expect(await admitted(store, keys.map((key) => [charge(key, meter(1))]))).toBe(0);
+    expect(
+      await admitted(
+        store,
+        keys.map((key) => [charge(key, meter(1))]),
+      ),
+    ).toBe(keys.length);
+    expect(
+      await admitted(
+        store,
+        keys.map((key) => [charge(key, meter(1))]),
+      ),
+    ).toBe(0);
     for (const start of ['', ...texts].map((text) => prefix + text)) {
       expect(await scanKeys(store, start)).toEqual(keys.filter((key) => key.startsWith(start)).sort());
     }
@@ -194,7 +287,7 @@ describe.each(Object.keys(servers))('%s', (name) => {
 
   test('a call whose deadline has passed does nothing', async () => {
     const limit = charge(newKey(), meter(5));
-    await expect(store.charge([[limit]], performance.now() - 1)).rejects.toThrow('before its deadline');
+    await expect(store.charge([[limit]], deadlineIn(-1))).rejects.toThrow('before its deadline');
     await sleep(20);
     expect(await used(store, limit)).toBe(0);
   });
@@ -203,5 +296,26 @@ describe.each(Object.keys(servers))('%s', (name) => {
     const closed = await stores.connect(server.url);
     await closed.close();
     await expect(chargeOne(closed, charge(newKey(), meter(5)))).rejects.toThrow();
+  });
+
+  // These run the same code as Redis.
+  if (/^(Redis with|Valkey|Sentinel)/.test(name)) return;
+
+  test("the proxy's own stalls, before a call leaves and in the middle of it, fail nothing and charge once", async () => {
+    const limit = charge(newKey(), meter(5));
+    let hasStalled = false;
+    const stalling = {
+      ...limit,
+      get cost() {
+        if (!hasStalled) stall(1100);
+        hasStalled = true;
+        return 1;
+      },
+    };
+    const before = withTimeout(1000, (deadline) => store.charge([[limit]], deadline));
+    stall(1100);
+    await before;
+    await withTimeout(1000, (deadline) => store.charge([[stalling]], deadline));
+    expect(await used(store, limit)).toBe(2);
   });
 });

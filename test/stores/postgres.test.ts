@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { afterAll, afterEach, beforeAll, expect, test } from '@jest/globals';
 import pg from 'pg';
+import { deadlineIn } from '../../src/limiter/stores/deadline.js';
 import { Statements } from '../../src/limiter/stores/postgres/statements.js';
 import type { Store } from '../../src/limiter/stores/store.js';
 import { startPostgres, type PostgresServer } from '../support/postgres.js';
@@ -29,11 +30,15 @@ async function inOwnConnection(work: (client: pg.Client) => Promise<void>) {
 test('ten clients that start at once make one table, in a schema of any name', async () => {
   for (const schema of ['plain', 'Odd "name\'; --', 'third']) {
     await postgres.query(`CREATE SCHEMA ${pg.escapeIdentifier(schema)}`);
-    const clients = await Promise.all(times(10, () => stores.connect(`${postgres.url}?schema=${encodeURIComponent(schema)}`)));
+    const clients = await Promise.all(
+      times(10, () => stores.connect(`${postgres.url}?schema=${encodeURIComponent(schema)}`)),
+    );
     const limit = charge(newKey(), meter(7));
     const verdicts = await Promise.all(clients.map((client) => chargeOne(client, limit)));
     expect(verdicts.filter((verdict) => verdict.admitted)).toHaveLength(7);
-    expect(await postgres.query('SELECT tablename FROM pg_tables WHERE schemaname = $1', [schema])).toEqual([{ tablename: 'sluice_counters_v1' }]);
+    expect(await postgres.query('SELECT tablename FROM pg_tables WHERE schemaname = $1', [schema])).toEqual([
+      { tablename: 'sluice_counters_v1' },
+    ]);
     await stores.closeAll();
   }
 });
@@ -90,7 +95,7 @@ test('a row that stays locked fails the call, and charges none of its keys', asy
   await inOwnConnection(async (client) => {
     await client.query('BEGIN');
     await client.query('SELECT FROM sluice_counters_v1 WHERE key = $1 FOR UPDATE', [locked.key]);
-    expect(await failure(store.charge([[free, locked]], performance.now() + 1000))).toContain('statement timeout');
+    expect(await failure(store.charge([[free, locked]], deadlineIn(1000)))).toContain('statement timeout');
   });
   expect([await used(store, free), await used(store, locked)]).toEqual([1, 1]);
 });
@@ -126,8 +131,15 @@ test('a read-only database says so, and a dropped table is made again', async ()
 test('expired rows are swept, over several pages, and live ones stay', async () => {
   const store = await stores.connect(postgres.url, { sweepEveryMs: 200 });
   const prefix = newPrefix();
-  const limits = times(2500, (index) => charge(`${prefix}{${index}}`, meter(1, index % 500 === 0 ? {} : { windowMs: 1 })));
-  expect(await admitted(store, limits.map((limit) => [limit]))).toBe(2500);
+  const limits = times(2500, (index) =>
+    charge(`${prefix}{${index}}`, meter(1, index % 500 === 0 ? {} : { windowMs: 1 })),
+  );
+  expect(
+    await admitted(
+      store,
+      limits.map((limit) => [limit]),
+    ),
+  ).toBe(2500);
   const rows = () => postgres.query('SELECT FROM sluice_counters_v1 WHERE starts_with(key, $1)', [prefix]);
   await eventually(async () => expect((await rows()).length).toBe(5));
 });

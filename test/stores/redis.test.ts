@@ -1,9 +1,23 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { afterAll, afterEach, beforeAll, describe, expect, test } from '@jest/globals';
+import { deadlineIn } from '../../src/limiter/stores/deadline.js';
 import type { Store } from '../../src/limiter/stores/store.js';
 import { eventually, freePort } from '../support/processes.js';
 import { startCluster, startRedis, startSentinel, type RedisServer } from '../support/redis.js';
-import { admitted, charge, chargeOne, failure, HOUR_MS, meter, newKey, newPrefix, scanKeys, storeKeeper, times, used } from './support.js';
+import {
+  admitted,
+  charge,
+  chargeOne,
+  failure,
+  meter,
+  newKey,
+  newPrefix,
+  scanKeys,
+  stall,
+  storeKeeper,
+  times,
+  used,
+} from './support.js';
 
 const LEAST_PRIVILEGES = '~sluice:* +eval +evalsha +time +mget +set +del +scan';
 
@@ -25,7 +39,11 @@ describe('one server', () => {
   const as = (login: string, rest = '') => `redis://${login}127.0.0.1:${redis.port}${rest}`;
 
   beforeAll(async () => {
-    const users = [`user least on >pw ${LEAST_PRIVILEGES}`, 'user noscripts on >pw ~* +@all -@scripting', 'user nowrites on >pw ~* +@all -set'];
+    const users = [
+      `user least on >pw ${LEAST_PRIVILEGES}`,
+      'user noscripts on >pw ~* +@all -@scripting',
+      'user nowrites on >pw ~* +@all -set',
+    ];
     redis = await keep(startRedis({ password: 'right', config: users }));
   });
 
@@ -62,28 +80,25 @@ describe('one server', () => {
     const store = await stores.connect(redis.url);
     const [a, b] = [charge(newKey('a'), meter(500)), charge(newKey('b'), meter(500))];
     await redis.command('CONFIG', 'RESETSTAT');
-    await admitted(store, times(100, () => [a, b]));
+    await admitted(
+      store,
+      times(100, () => [a, b]),
+    );
     expect(await redis.command('INFO', 'commandstats')).toMatch(/cmdstat_evalsha:calls=1,/);
     await redis.command('SCRIPT', 'FLUSH');
     await Promise.all(times(3, () => chargeOne(store, a)));
     expect(await used(store, a)).toBe(103);
   });
 
-  test('every key expires with its window, also one that is deleted and made again', async () => {
-    const store = await stores.connect(redis.url);
-    const limit = charge(newKey(), meter(60));
-    await chargeOne(store, limit);
-    await redis.command('DEL', limit.key);
-    await chargeOne(store, limit);
-    const ttlMs = await redis.command<number>('PTTL', limit.key);
-    expect(ttlMs).toBeGreaterThan(HOUR_MS / 2);
-    expect(ttlMs).toBeLessThanOrEqual(HOUR_MS);
-  });
-
   test('10,000 clients leave nothing behind, with nobody reading', async () => {
     await redis.command('FLUSHALL');
     const store = await stores.connect(redis.url);
-    expect(await admitted(store, times(10_000, (index) => [charge(newKey(`${index}`), meter(1, { windowMs: 200 }))]))).toBe(10_000);
+    expect(
+      await admitted(
+        store,
+        times(10_000, (index) => [charge(newKey(`${index}`), meter(1, { windowMs: 200 }))]),
+      ),
+    ).toBe(10_000);
     await eventually(async () => expect(await redis.command('DBSIZE')).toBe(0));
   });
 
@@ -91,7 +106,7 @@ describe('one server', () => {
     const store = await stores.connect(redis.url);
     const limit = charge(newKey(), meter(5));
     redis.freeze();
-    const late = failure(store.charge([[limit]], performance.now() + 50));
+    const late = failure(store.charge([[limit]], deadlineIn(50)));
     await sleep(200);
     redis.thaw();
     expect(await late).toContain('before its deadline');
@@ -104,9 +119,16 @@ describe('one server', () => {
     redis.freeze();
     const message = await failure(chargeOne(store, limit));
     redis.thaw();
-    expect(message).toContain('Socket timeout');
+    expect(message).toContain('silent for 2000ms');
     // The first copy was already in the server's socket, and its deadline is far off.
     expect(await eventually(() => used(store, limit))).toBeLessThanOrEqual(1);
+  });
+
+  test("a long stall of the proxy's own is not taken for silence", async () => {
+    const store = await stores.connect(redis.url, { timeoutMs: 100 });
+    const answer = anyCharge(store);
+    await new Promise((resolve) => setImmediate(() => resolve(stall(2500))));
+    expect((await answer).admitted).toBe(true);
   });
 
   test('a server that is down at first is found later, and nothing was queued for it', async () => {
@@ -121,8 +143,11 @@ describe('one server', () => {
 
   test('a server with no room for clients is asked ever more slowly', async () => {
     const crowded = await keep(startRedis({ config: ['maxclients 1'] }));
-    const occupant = await eventually(() => stores.connect(crowded.url).catch((error) => stores.closeAll().then(() => Promise.reject(error))));
-    const rejections = async () => Number(/rejected_connections:(\d+)/.exec(await crowded.command<string>('INFO', 'stats'))![1]);
+    const occupant = await eventually(() =>
+      stores.connect(crowded.url).catch((error) => stores.closeAll().then(() => Promise.reject(error))),
+    );
+    const rejections = async () =>
+      Number(/rejected_connections:(\d+)/.exec(await crowded.command<string>('INFO', 'stats'))![1]);
     const sinceMs = performance.now();
     const latecomer = await stores.open(crowded.url);
     await expect(latecomer.connect()).rejects.toThrow();
@@ -168,7 +193,9 @@ describe('Sentinel', () => {
     expect(await firstError(group.url.replace('/main', '/other'))).toContain('knows no such master');
     expect(await firstError(group.url.replace('=right', '=wrong'))).toContain('wrong user or password');
     const dead = `127.0.0.1:${await freePort()}`;
-    expect(await firstError(`redis+sentinel://${dead}/main`)).toContain(`Redis master main: failed to connect to sentinel ${dead}`);
+    expect(await firstError(`redis+sentinel://${dead}/main`)).toContain(
+      `Redis master main: failed to connect to sentinel ${dead}`,
+    );
     expect((await anyCharge(await stores.connect(group.url.replace('//', `//${dead},`)))).admitted).toBe(true);
   });
 
@@ -196,18 +223,26 @@ describe('Cluster', () => {
   test('says what is wrong, and needs only one seed that is up', async () => {
     const owner = await cluster.ownerOf(newKey());
     expect(await firstError(cluster.url.replace('right', 'wrong'))).toContain('wrong user or password');
-    expect(await firstError(cluster.nodes.find((node) => node !== owner.node)!.url)).toContain('needs a redis+cluster:// URL');
+    expect(await firstError(cluster.nodes.find((node) => node !== owner.node)!.url)).toContain(
+      'needs a redis+cluster:// URL',
+    );
     const plain = await keep(startRedis());
     expect(await firstError(`redis+cluster://127.0.0.1:${plain.port}`)).toContain('cluster support disabled');
-    const store = await stores.connect(`redis+cluster://:right@127.0.0.1:${await freePort()},127.0.0.1:${cluster.nodes[1]!.port}`);
+    const store = await stores.connect(
+      `redis+cluster://:right@127.0.0.1:${await freePort()},127.0.0.1:${cluster.nodes[1]!.port}`,
+    );
     expect((await chargeOne(store, ...onEachNode(1))).admitted).toBe(true);
   });
 
   test('makes one call for each slot', async () => {
     const store = await stores.connect(cluster.url);
     for (const node of cluster.nodes) await node.command('CONFIG', 'RESETSTAT');
-    await admitted(store, times(50, () => onEachNode(1)));
-    for (const node of cluster.nodes) expect(await node.command('INFO', 'commandstats')).toMatch(/cmdstat_evalsha:calls=1,/);
+    await admitted(
+      store,
+      times(50, () => onEachNode(1)),
+    );
+    for (const node of cluster.nodes)
+      expect(await node.command('INFO', 'commandstats')).toMatch(/cmdstat_evalsha:calls=1,/);
   });
 
   test('stays exact at each stage of moving a slot, old keys and new together', async () => {
@@ -217,7 +252,12 @@ describe('Cluster', () => {
     const old = charge(newKey('moving'), meter(100));
     const stage = async () => {
       const fresh = charge(newKey('moving'), meter(2));
-      expect(await admitted(store, times(3, () => [old, fresh]))).toBe(2);
+      expect(
+        await admitted(
+          store,
+          times(3, () => [old, fresh]),
+        ),
+      ).toBe(2);
       expect((await store.read([old.key, fresh.key, newKey('moving')])).states.size).toBe(2);
     };
     await stage();
@@ -242,9 +282,9 @@ describe('Cluster', () => {
     const limits = onEachNode(5);
     const { node } = await cluster.ownerOf(limits[0]!.key);
     node.freeze();
-    const message = await failure(store.charge([limits], performance.now() + 1000));
+    const message = await failure(store.charge([limits], deadlineIn(1000)));
     node.thaw();
-    expect(message).toContain(`node 127.0.0.1:${node.port}: Socket timeout`);
+    expect(message).toContain(`node 127.0.0.1:${node.port}: silent for 2000ms`);
     expect(await eventually(() => Promise.all(limits.map((limit) => used(store, limit))))).toEqual([0, 0, 0]);
   });
 

@@ -1,10 +1,14 @@
+import { deadlineIn } from '../../src/limiter/stores/deadline.js';
 import { openStore, type OpenOptions } from '../../src/limiter/stores/open.js';
 import { KEY_PREFIX, type Charge, type Demand, type Meter, type Store } from '../../src/limiter/stores/store.js';
 
 export const HOUR_MS = 3_600_000;
 
 /** Far enough off that no slow machine reaches it. */
-export const later = () => performance.now() + 60_000;
+export const later = () => deadlineIn(60_000);
+
+/** Stops this process's event loop, as a long collection or a CPU quota does. */
+export const stall = (ms: number) => void Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, ms);
 
 export function meter(amount: number, rest: Partial<Meter> = {}): Meter {
   const defaults = { algorithm: 'FixedWindow', windowMs: HOUR_MS, maxDelayMs: 0, blockMs: 0, shadow: false } as const;
@@ -19,7 +23,8 @@ export function charge(key: string, terms: Meter, cost = 1, lease = 0): Charge {
   return { key, meter: terms, cost, lease };
 }
 
-export const times = <T>(count: number, make: (index: number) => T) => Array.from({ length: count }, (_, index) => make(index));
+export const times = <T>(count: number, make: (index: number) => T) =>
+  Array.from({ length: count }, (_, index) => make(index));
 
 export async function chargeOne(store: Store, ...demand: Demand) {
   return (await store.charge([demand], later()))[0]!;
@@ -31,7 +36,8 @@ export async function admitted(store: Store, demands: readonly Demand[]) {
 
 /** The units in use, as a request that can never fit is told them. */
 export async function used(store: Store, { key, meter: terms }: Charge) {
-  return (await chargeOne(store, charge(key, { ...terms, blockMs: 0, shadow: false }, terms.capacity + 1))).outcomes[0]!.used;
+  return (await chargeOne(store, charge(key, { ...terms, blockMs: 0, shadow: false }, terms.capacity + 1))).outcomes[0]!
+    .used;
 }
 
 export async function scanKeys(store: Store, prefix: string) {

@@ -19,6 +19,8 @@ export interface MemoryStoreOptions {
 
 interface Counter extends Cell {
   readonly key: string;
+  /** It was opened by a shadow limit, and takes up that room until it expires. */
+  readonly shadow: boolean;
   expiresAtMs: number;
 }
 
@@ -28,12 +30,14 @@ function overflowKey(key: string): string {
 
 /**
  * Counters in this process. It never forgets a live one: once it holds `maxKeys`, new clients of each limit share
- * one further counter. It has no timers, and can answer at once.
+ * one further counter. Shadow limits have as much room again, so that they crowd out no enforced one. It has no
+ * timers, and can answer at once.
  */
 export class MemoryStore implements Store {
   readonly clock: () => number;
   private readonly maxKeys: number;
   private readonly counters = new Map<string, Counter>();
+  private shadowCount = 0;
   private sweeper: Iterator<Counter, undefined> | undefined;
   private sweptAtMs = -Infinity;
 
@@ -51,7 +55,7 @@ export class MemoryStore implements Store {
     const nowMs = Math.floor(this.clock());
     const before = this.counters.size;
     if (before + demand.length > this.maxKeys) this.sweepAll(nowMs);
-    const counters = demand.map(({ key }) => this.open(key));
+    const counters = demand.map(({ key, meter }) => this.open(key, meter.shadow));
     const verdict = judge(demand, counters, nowMs);
     for (const counter of counters) this.save(counter, nowMs);
     this.sweep((this.counters.size - before) * SWEPT_PER_NEW_KEY, nowMs);
@@ -60,10 +64,10 @@ export class MemoryStore implements Store {
 
   adjustNow(adjustment: Adjustment): void {
     const nowMs = Math.floor(this.clock());
-    const { kind, key } = adjustment;
+    const { kind, key, meter } = adjustment;
     // What was charged to the shared counter goes back to it, even if there is room again by now.
     const shared = kind === 'add' || this.counters.has(key) ? undefined : this.counters.get(overflowKey(key));
-    const counter = shared ?? this.open(key);
+    const counter = shared ?? this.open(key, meter.shadow);
     if (kind !== 'renew' || counter.key === key) adjust(counter, adjustment, nowMs);
     this.save(counter, nowMs);
   }
@@ -92,7 +96,7 @@ export class MemoryStore implements Store {
   }
 
   delete(keys: readonly string[]): Promise<void> {
-    for (const key of keys) this.counters.delete(key);
+    for (const counter of keys.flatMap((key) => this.counters.get(key) ?? [])) this.forget(counter);
     return Promise.resolve();
   }
 
@@ -100,27 +104,34 @@ export class MemoryStore implements Store {
     return Promise.resolve();
   }
 
-  private open(key: string): Counter {
+  private open(key: string, shadow: boolean): Counter {
     const own = this.counters.get(key);
     if (own) return own;
-    const usable = this.counters.size < this.maxKeys ? key : overflowKey(key);
+    const taken = shadow ? this.shadowCount : this.counters.size - this.shadowCount;
+    const usable = taken < this.maxKeys ? key : overflowKey(key);
     let counter = this.counters.get(usable);
-    if (!counter)
-      this.counters.set(usable, (counter = { key: usable, state: emptyState(), changedBy: undefined, expiresAtMs: 0 }));
+    if (counter) return counter;
+    counter = { key: usable, shadow, state: emptyState(), changedBy: undefined, expiresAtMs: 0 };
+    this.counters.set(usable, counter);
+    if (shadow) this.shadowCount++;
     return counter;
+  }
+
+  private forget({ key, shadow }: Counter): void {
+    if (this.counters.delete(key) && shadow) this.shadowCount--;
   }
 
   private save(counter: Counter, nowMs: number): void {
     if (counter.changedBy) counter.expiresAtMs = expiryMs(counter.state, counter.changedBy);
     counter.changedBy = undefined;
-    if (counter.expiresAtMs <= nowMs) this.counters.delete(counter.key);
+    if (counter.expiresAtMs <= nowMs) this.forget(counter);
   }
 
   private sweep(count: number, nowMs: number): void {
     for (let swept = 0; swept < count; swept++) {
       const counter = (this.sweeper ??= this.counters.values()).next().value;
       if (!counter) this.sweeper = undefined;
-      else if (counter.expiresAtMs <= nowMs) this.counters.delete(counter.key);
+      else if (counter.expiresAtMs <= nowMs) this.forget(counter);
     }
   }
 

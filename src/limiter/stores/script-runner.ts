@@ -1,5 +1,6 @@
 import { decodeState } from '../algorithms/state.js';
 import { judge, type Cell } from '../algorithms/step.js';
+import type { Deadline } from './deadline.js';
 import { sameDemand, type Adjustment, type Demand, type Meter, type Verdict } from './store.js';
 
 /** Tells a deadline in a store's own clock, from the times that its replies carry. It errs on the early side. */
@@ -14,8 +15,8 @@ class StoreClock {
   }
 
   /** 0, which has always passed, until there has been a reply. */
-  toStore(deadlineMs: number): number {
-    return Math.max(0, Math.floor(deadlineMs + this.offsetMs));
+  toStore(atMs: number): number {
+    return Math.max(0, Math.floor(atMs + this.offsetMs));
   }
 }
 
@@ -70,7 +71,7 @@ export class ScriptRunner {
 
   constructor(private readonly evaluate: (keys: string[], argument: string) => Promise<Buffer>) {}
 
-  async charge(demands: readonly Demand[], deadlineMs: number): Promise<Verdict[]> {
+  async charge(demands: readonly Demand[], deadline: Deadline): Promise<Verdict[]> {
     const call = new Call();
     const { charges } = call;
     let previous: Demand | undefined;
@@ -87,7 +88,7 @@ export class ScriptRunner {
     }
     call.plain = call.keys.length > 0 && charges.length === 4 * call.keys.length && demands.every(isPlain);
 
-    const reply = await this.run(call, deadlineMs);
+    const reply = await this.run(call, deadline);
     const nowMs = reply.readDoubleLE(0);
     const cells = readCells(reply);
     const verdicts: Verdict[] = [];
@@ -100,27 +101,29 @@ export class ScriptRunner {
     return verdicts;
   }
 
-  async adjust(adjustments: readonly Adjustment[], deadlineMs: number): Promise<void> {
+  async adjust(adjustments: readonly Adjustment[], deadline: Deadline): Promise<void> {
     const call = new Call();
     for (const { kind, key, meter, units, mark } of adjustments) {
       call.adjustments.push(kind, call.keyPosition(key), call.termsPosition(meter, units, mark));
     }
-    await this.run(call, deadlineMs);
+    await this.run(call, deadline);
   }
 
   /**
-   * A call that Redis finds too late has done nothing. If it is not late by the proxy's clock, then Redis's clock
-   * was unknown or has jumped, and the reply has just put that right.
+   * A call that Redis finds too late has done nothing. If there is time left all the same, then the proxy stalled
+   * before sending it, or Redis's clock was unknown or has jumped and the reply has just put that right.
    */
-  private async run({ keys, terms, charges, adjustments, plain }: Call, deadlineMs: number): Promise<Buffer> {
-    for (let sentAtMs = performance.now(); sentAtMs < deadlineMs; sentAtMs = performance.now()) {
+  private async run({ keys, terms, charges, adjustments, plain }: Call, deadline: Deadline): Promise<Buffer> {
+    for (;;) {
+      const sentAtMs = performance.now();
+      const leftMs = deadline.leftMs();
+      if (leftMs <= 0) throw new Error('the call did not reach Redis before its deadline');
       const reply = await this.evaluate(
         keys,
-        JSON.stringify([this.clock.toStore(deadlineMs), terms, charges, adjustments, plain]),
+        JSON.stringify([this.clock.toStore(sentAtMs + leftMs), terms, charges, adjustments, plain]),
       );
       this.clock.observe(reply.readDoubleLE(0), sentAtMs);
       if (reply.readDoubleLE(8) === 1) return reply;
     }
-    throw new Error('the call did not reach Redis before its deadline');
   }
 }

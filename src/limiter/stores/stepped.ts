@@ -1,5 +1,6 @@
 import { errorMessage } from '../../telemetry/logger.js';
 import { stepAdjustments, stepCharges, type Write } from '../algorithms/step.js';
+import { deadlineIn, type Deadline } from './deadline.js';
 import type { StoreOptions } from './open.js';
 import { chargeInParts, chunksOf } from './parts.js';
 import { KEY_PREFIX, type Adjustment, type Charge, type Demand, type Page, type Store, type Verdict } from './store.js';
@@ -11,7 +12,10 @@ function packer(maxKeys: number): (demand: Demand) => Map<Set<string>, Demand> {
   return (demand) => {
     const pieces = new Map<Set<string>, Demand>();
     for (const piece of chunksOf(demand, maxKeys)) {
-      if (part.size + piece.length > maxKeys && part.size + piece.filter(({ key }) => !part.has(key)).length > maxKeys) {
+      if (
+        part.size + piece.length > maxKeys &&
+        part.size + piece.filter(({ key }) => !part.has(key)).length > maxKeys
+      ) {
         part = new Set();
       }
       for (const { key } of piece) part.add(key);
@@ -39,17 +43,19 @@ export class SteppedStore implements Store {
     return this.database.connect();
   }
 
-  charge(demands: readonly Demand[], deadlineMs: number): Promise<Verdict[]> {
+  charge(demands: readonly Demand[], deadline: Deadline): Promise<Verdict[]> {
     return chargeInParts(demands, {
       split: packer(this.database.maxKeys),
-      charge: (part) => this.chargeAtomically(part, deadlineMs),
-      refund: (refunds) => this.adjust(refunds, performance.now() + this.options.patienceMs),
+      charge: (part) => this.chargeAtomically(part, deadline),
+      refund: (refunds) => this.adjust(refunds, deadlineIn(this.options.patienceMs)),
     });
   }
 
-  async adjust(adjustments: readonly Adjustment[], deadlineMs: number): Promise<void> {
+  async adjust(adjustments: readonly Adjustment[], deadline: Deadline): Promise<void> {
     const calls = [...chunksOf(adjustments, this.database.maxKeys)].map((part) =>
-      this.queue.run(new Set(part.map(({ key }) => key)), deadlineMs, (states, nowMs) => stepAdjustments(states, part, nowMs)),
+      this.queue.run(new Set(part.map(({ key }) => key)), deadline, (states, nowMs) =>
+        stepAdjustments(states, part, nowMs),
+      ),
     );
     await Promise.all(calls);
   }
@@ -71,11 +77,11 @@ export class SteppedStore implements Store {
     return this.database.close();
   }
 
-  private async chargeAtomically(demands: readonly Demand[], deadlineMs: number): Promise<Verdict[]> {
+  private async chargeAtomically(demands: readonly Demand[], deadline: Deadline): Promise<Verdict[]> {
     const keys = new Set<string>();
     for (const demand of demands) for (const { key } of demand) keys.add(key);
     let verdicts: Verdict[] = [];
-    await this.queue.run(keys, deadlineMs, (states, nowMs): Write[] => {
+    await this.queue.run(keys, deadline, (states, nowMs): Write[] => {
       const step = stepCharges(states, demands, nowMs);
       verdicts = step.verdicts;
       return step.writes;
@@ -90,10 +96,18 @@ export class SteppedStore implements Store {
     const { sweepEveryMs, patienceMs, logger } = this.options;
     // A little short of the interval, so that a lone proxy's next turn finds the window over.
     const windowMs = Math.ceil(sweepEveryMs * 0.9);
-    const meter = { algorithm: 'FixedWindow', amount: 1, capacity: 1, windowMs, maxDelayMs: 0, blockMs: 0, shadow: false } as const;
+    const meter = {
+      algorithm: 'FixedWindow',
+      amount: 1,
+      capacity: 1,
+      windowMs,
+      maxDelayMs: 0,
+      blockMs: 0,
+      shadow: false,
+    } as const;
     const turn: Charge = { key: `${KEY_PREFIX}{sweep}`, meter, cost: 1, lease: 0 };
     try {
-      const [verdict] = await this.charge([[turn]], performance.now() + patienceMs);
+      const [verdict] = await this.charge([[turn]], deadlineIn(patienceMs));
       if (verdict?.admitted) await this.database.sweep();
     } catch (error) {
       logger.warn({ error: errorMessage(error) }, 'expired counters could not be swept');

@@ -1,3 +1,5 @@
+import type { Deadline } from './deadline.js';
+
 /** Every key starts with this. The number is the version of the key layout, the state and the script. */
 export const KEY_PREFIX = 'sluice:1:';
 
@@ -78,15 +80,15 @@ export interface Page {
  * A store says that it is sick by rejecting, with a message that names the cause and holds no secret. It needs no
  * timer for the caller's sake: the limiter stops waiting at the deadline, and probes with `charge` until one succeeds.
  *
- * `deadlineMs` is on the scale of `performance.now()`. Nothing may take effect after it, or twice.
+ * Nothing may take effect after the deadline, or twice. What was dropped as late is sent again if the deadline has moved.
  * Calls may overlap; those that touch the same key must take effect in the order in which they were made.
  */
 export interface Store {
   /** Settles when the first attempt to reach the store has ended. After a rejection the store keeps trying. */
   connect(): Promise<void>;
   /** Judges the demands in order, as if one by one, and gives a verdict for each. */
-  charge(demands: readonly Demand[], deadlineMs: number): Promise<Verdict[]>;
-  adjust(adjustments: readonly Adjustment[], deadlineMs: number): Promise<void>;
+  charge(demands: readonly Demand[], deadline: Deadline): Promise<Verdict[]>;
+  adjust(adjustments: readonly Adjustment[], deadline: Deadline): Promise<void>;
   /** The live counters among these keys. */
   read(keys: readonly string[]): Promise<Page>;
   /** The live counters whose keys start with this text, in pages small enough not to block the store. Keys may repeat. */

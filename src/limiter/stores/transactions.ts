@@ -1,4 +1,5 @@
 import type { Write } from '../algorithms/step.js';
+import type { Deadline } from './deadline.js';
 import type { State, Store } from './store.js';
 
 /** Pure, so it can be run again after a conflict. */
@@ -11,8 +12,8 @@ export interface Database extends Omit<Store, 'charge' | 'adjust'> {
   readonly maxKeys: number;
   /** The most transactions under way at once. */
   readonly lanes: number;
-  /** Loads the keys, and stores all that `step` writes or nothing. False means a conflict: nothing was stored. */
-  transact(keys: readonly string[], deadlineMs: number, step: Step): Promise<boolean>;
+  /** Loads the keys, and stores all that `step` writes or nothing. False means nothing, but try again. */
+  transact(keys: readonly string[], deadline: Deadline, step: Step): Promise<boolean>;
   /** Deletes the expired counters. */
   sweep(): Promise<void>;
 }
@@ -22,7 +23,7 @@ const MAX_ATTEMPTS = 100;
 
 interface Job {
   readonly keys: ReadonlySet<string>;
-  readonly deadlineMs: number;
+  readonly deadline: Deadline;
   readonly step: Step;
   readonly resolve: () => void;
   readonly reject: (error: unknown) => void;
@@ -41,9 +42,9 @@ export class TransactionQueue {
 
   constructor(private readonly database: Database) {}
 
-  run(keys: ReadonlySet<string>, deadlineMs: number, step: Step): Promise<void> {
+  run(keys: ReadonlySet<string>, deadline: Deadline, step: Step): Promise<void> {
     return new Promise((resolve, reject) => {
-      this.waiting.push({ keys, deadlineMs, step, resolve, reject, conflicts: 0 });
+      this.waiting.push({ keys, deadline, step, resolve, reject, conflicts: 0 });
       // A turn's refunds and charges come one straight after the other, and can go together.
       if (!this.isDispatchDue) queueMicrotask(() => this.dispatch());
       this.isDispatchDue = true;
@@ -61,12 +62,11 @@ export class TransactionQueue {
 
   private takeBatch(): { jobs: Job[]; keys: Set<string> } {
     const { name, maxKeys } = this.database;
-    const nowMs = performance.now();
     const batch = { jobs: [] as Job[], keys: new Set<string>() };
     const heldUp = new Set(this.busyKeys);
     const left: Job[] = [];
     for (const job of this.waiting) {
-      if (job.deadlineMs <= nowMs) {
+      if (job.deadline.leftMs() <= 0) {
         job.reject(new Error(`the call did not reach ${name} before its deadline`));
         continue;
       }
@@ -83,8 +83,10 @@ export class TransactionQueue {
     this.running++;
     for (const key of keys) this.busyKeys.add(key);
     try {
-      const deadlineMs = jobs.reduce((earliest, job) => Math.min(earliest, job.deadlineMs), Infinity);
-      const isStored = await this.database.transact([...keys], deadlineMs, (states, nowMs) => stepAll(jobs, states, nowMs));
+      const deadline = { leftMs: () => jobs.reduce((least, job) => Math.min(least, job.deadline.leftMs()), Infinity) };
+      const isStored = await this.database.transact([...keys], deadline, (states, nowMs) =>
+        stepAll(jobs, states, nowMs),
+      );
       if (isStored) for (const job of jobs) job.resolve();
       else this.waiting = [...jobs.filter((job) => this.mayRetry(job)), ...this.waiting];
     } catch (error) {
@@ -97,7 +99,9 @@ export class TransactionQueue {
 
   private mayRetry(job: Job): boolean {
     if (++job.conflicts < MAX_ATTEMPTS) return true;
-    job.reject(new Error(`${this.database.name}: other proxies changed the counter first, ${MAX_ATTEMPTS} times in a row`));
+    job.reject(
+      new Error(`${this.database.name}: other proxies changed the counter first, ${MAX_ATTEMPTS} times in a row`),
+    );
     return false;
   }
 }

@@ -1,5 +1,6 @@
 import { Pool } from 'undici';
 import { errorMessage } from '../../../telemetry/logger.js';
+import { deadlineIn, type Deadline } from '../deadline.js';
 import { loadTls } from '../tls.js';
 import { formatEndpoint } from '../url-parts.js';
 import type { ConsulAddress } from '../url.js';
@@ -61,10 +62,10 @@ export class ConsulClient {
     });
   }
 
-  async transact(operations: readonly Operation[], deadlineMs?: number): Promise<TransactionResult> {
+  async transact(operations: readonly Operation[], deadline?: Deadline): Promise<TransactionResult> {
     if (operations.length === 0) return { entries: [], stale: [] };
     const body = JSON.stringify(operations.map((KV) => ({ KV })));
-    const { Results, Errors } = (await this.request('txn', { body, alsoExpected: 409, deadlineMs })) as TransactionReply;
+    const { Results, Errors } = (await this.request('txn', { body, alsoExpected: 409, deadline })) as TransactionReply;
     // A missing privilege is a 409 too.
     const failure = Errors?.find(({ What }) => !What.includes('index is stale'));
     if (failure) throw this.explain(failure.What);
@@ -79,8 +80,8 @@ export class ConsulClient {
   /** Consul has no paging, so this asks for the names alone. */
   async list(prefix: string): Promise<string[]> {
     const path = `kv/${prefix.split('/').map(encodeURIComponent).join('/')}`;
-    const deadlineMs = performance.now() + Math.max(this.patienceMs, LIST_TIMEOUT_MS);
-    return ((await this.request(path, { query: { keys: '' }, alsoExpected: 404, deadlineMs })) ?? []) as string[];
+    const deadline = deadlineIn(Math.max(this.patienceMs, LIST_TIMEOUT_MS));
+    return ((await this.request(path, { query: { keys: '' }, alsoExpected: 404, deadline })) ?? []) as string[];
   }
 
   close(): Promise<void> {
@@ -89,13 +90,18 @@ export class ConsulClient {
 
   private async request(
     path: string,
-    options: { body?: string; query?: object; alsoExpected: number; deadlineMs?: number },
+    options: { body?: string; query?: object; alsoExpected: number; deadline?: Deadline },
   ): Promise<unknown> {
-    const { body, alsoExpected, deadlineMs = performance.now() + this.patienceMs } = options;
-    const timeLeftMs = deadlineMs - performance.now();
+    const { body, alsoExpected, deadline = deadlineIn(this.patienceMs) } = options;
+    const timeLeftMs = deadline.leftMs();
     if (timeLeftMs <= 0) throw new Error(`the call did not reach ${this.name} before its deadline`);
     const abort = new AbortController();
-    const timer = setTimeout(() => abort.abort(new Error('no answer in time')), timeLeftMs);
+    let timer = setTimeout(abortIfLate, timeLeftMs);
+    function abortIfLate(): void {
+      const leftMs = deadline.leftMs();
+      if (leftMs > 0) timer = setTimeout(abortIfLate, leftMs);
+      else abort.abort(new Error('no answer in time'));
+    }
     try {
       const response = await this.pool.request({
         method: body === undefined ? 'GET' : 'PUT',
@@ -107,7 +113,8 @@ export class ConsulClient {
       });
       const { statusCode } = response;
       const text = await response.body.text();
-      if (statusCode !== 200 && statusCode !== alsoExpected) throw new Error(`status ${statusCode}: ${text.trim().slice(0, 200)}`);
+      if (statusCode !== 200 && statusCode !== alsoExpected)
+        throw new Error(`status ${statusCode}: ${text.trim().slice(0, 200)}`);
       return statusCode === 404 ? undefined : JSON.parse(text);
     } catch (error) {
       throw this.explain(errorMessage(error));

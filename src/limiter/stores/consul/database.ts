@@ -1,4 +1,5 @@
 import { decodeState, encodeState } from '../../algorithms/state.js';
+import type { Deadline } from '../deadline.js';
 import type { StoreOptions } from '../open.js';
 import { chunksOf } from '../parts.js';
 import { KEY_PREFIX, type Page, type State } from '../store.js';
@@ -31,8 +32,11 @@ export class ConsulDatabase implements Database {
     return this.client.checkReadable(this.folder + KEY_PREFIX);
   }
 
-  async transact(keys: readonly string[], deadlineMs: number, step: Step): Promise<boolean> {
-    const entries = await this.load(keys.map((key) => this.pathOf(key)), deadlineMs);
+  async transact(keys: readonly string[], deadline: Deadline, step: Step): Promise<boolean> {
+    const entries = await this.load(
+      keys.map((key) => this.pathOf(key)),
+      deadline,
+    );
     const indexes = new Map(entries.map(({ Key, ModifyIndex }) => [Key, ModifyIndex]));
     const { states, nowMs } = this.pageOf(entries);
     const operations = step(states, nowMs).flatMap(({ key, state, expiresAtMs }): Operation[] => {
@@ -42,12 +46,13 @@ export class ConsulDatabase implements Database {
       if (expiresAtMs <= nowMs) return Index === 0 ? [] : [{ Verb: 'delete-cas', Key, Index }];
       return [{ Verb: 'cas', Key, Index, Value: encodeState(state).toString('base64'), Flags: expiresAtMs }];
     });
-    return (await this.client.transact(operations, deadlineMs)).stale.length === 0;
+    return (await this.client.transact(operations, deadline)).stale.length === 0;
   }
 
   async read(keys: readonly string[]): Promise<Page> {
     const entries: Entry[] = [];
-    for (const chunk of chunksOf(keys, MAX_OPERATIONS)) entries.push(...(await this.load(chunk.map((key) => this.pathOf(key)))));
+    for (const chunk of chunksOf(keys, MAX_OPERATIONS))
+      entries.push(...(await this.load(chunk.map((key) => this.pathOf(key)))));
     return this.pageOf(entries);
   }
 
@@ -65,7 +70,9 @@ export class ConsulDatabase implements Database {
     for await (const entries of this.entriesUnder(KEY_PREFIX)) {
       let expired = entries.filter(({ Flags }) => Flags <= Date.now());
       while (expired.length > 0) {
-        const { stale } = await this.client.transact(expired.map(({ Key, ModifyIndex }) => ({ Verb: 'delete-cas', Key, Index: ModifyIndex })));
+        const { stale } = await this.client.transact(
+          expired.map(({ Key, ModifyIndex }) => ({ Verb: 'delete-cas', Key, Index: ModifyIndex })),
+        );
         if (stale.length === 0) break;
         // Those have been charged again in the meantime.
         expired = expired.filter((_, position) => !stale.includes(position));
@@ -79,11 +86,20 @@ export class ConsulDatabase implements Database {
 
   private async *entriesUnder(prefix: string): AsyncIterable<readonly Entry[]> {
     const paths = await this.client.list(this.folder + escapeKey(prefix));
-    for (const chunk of chunksOf(paths.filter((path) => path.endsWith(END)), MAX_OPERATIONS)) yield await this.load(chunk);
+    for (const chunk of chunksOf(
+      paths.filter((path) => path.endsWith(END)),
+      MAX_OPERATIONS,
+    ))
+      yield await this.load(chunk);
   }
 
-  private async load(paths: readonly string[], deadlineMs?: number): Promise<readonly Entry[]> {
-    return (await this.client.transact(paths.map((Key) => ({ Verb: 'get-tree', Key })), deadlineMs)).entries;
+  private async load(paths: readonly string[], deadline?: Deadline): Promise<readonly Entry[]> {
+    return (
+      await this.client.transact(
+        paths.map((Key) => ({ Verb: 'get-tree', Key })),
+        deadline,
+      )
+    ).entries;
   }
 
   private pathOf(key: string): string {
@@ -95,7 +111,10 @@ export class ConsulDatabase implements Database {
     const states = new Map<string, State>();
     for (const { Key, Value, Flags } of entries) {
       if (Flags <= nowMs) continue;
-      states.set(decodeURIComponent(Key.slice(this.folder.length, -END.length)), decodeState(Buffer.from(Value ?? '', 'base64')));
+      states.set(
+        decodeURIComponent(Key.slice(this.folder.length, -END.length)),
+        decodeState(Buffer.from(Value ?? '', 'base64')),
+      );
     }
     return { nowMs, states };
   }

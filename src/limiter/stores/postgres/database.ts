@@ -1,5 +1,6 @@
 import type pg from 'pg';
 import { decodeState } from '../../algorithms/state.js';
+import type { Deadline } from '../deadline.js';
 import type { StoreOptions } from '../open.js';
 import { chunksOf } from '../parts.js';
 import type { Page } from '../store.js';
@@ -7,7 +8,7 @@ import { loadTls } from '../tls.js';
 import type { Database, Step } from '../transactions.js';
 import { formatEndpoint } from '../url-parts.js';
 import type { PostgresAddress } from '../url.js';
-import { Session, type SessionSettings } from './session.js';
+import { endedAsIdle, Session, type SessionSettings } from './session.js';
 import { PAGE_ROWS, Statements } from './statements.js';
 
 /** PostgreSQL keeps its time-outs in 32 bits. */
@@ -25,7 +26,10 @@ async function runAll(client: pg.Client, statements: string): Promise<pg.QueryRe
 }
 
 async function loadPage(client: pg.Client, statements: string): Promise<Page & { rows: readonly Row[] }> {
-  const [found, time] = (await runAll(client, statements)).slice(-2) as [pg.QueryResult<Row>, pg.QueryResult<{ now_ms: string }>];
+  const [found, time] = (await runAll(client, statements)).slice(-2) as [
+    pg.QueryResult<Row>,
+    pg.QueryResult<{ now_ms: string }>,
+  ];
   const nowMs = Number(time.rows[0]!.now_ms);
   const live = found.rows.filter((row) => Number(row.expires_at_ms) > nowMs);
   return { nowMs, states: new Map(live.map(({ key, state }) => [key, decodeState(state)])), rows: found.rows };
@@ -68,20 +72,29 @@ export class PostgresDatabase implements Database {
     await this.charging.use(() => Promise.resolve());
   }
 
-  async transact(keys: readonly string[], deadlineMs: number, step: Step): Promise<boolean> {
-    const wasInTime = await this.charging.use(async (client) => {
-      const timeLeftMs = Math.ceil(Math.min(deadlineMs - performance.now(), MAX_TIMEOUT_MS));
-      if (timeLeftMs <= 0) return false;
-      const { states, nowMs } = await loadPage(client, this.sql.lock(keys, timeLeftMs));
-      // The database read its clock a moment ago, so this errs on the early side.
-      const databaseDeadlineMs = nowMs + Math.floor(Math.min(deadlineMs - performance.now(), MAX_TIMEOUT_MS));
-      const writes = step(states, nowMs);
-      if (writes.length === 0) return client.query('ROLLBACK').then(() => true);
-      const [written] = await runAll(client, this.sql.commit(writes, databaseDeadlineMs));
-      return written?.rowCount === writes.length;
-    });
-    if (!wasInTime) throw new Error(`the call did not reach ${this.name} before its deadline`);
-    return true;
+  async transact(keys: readonly string[], deadline: Deadline, step: Step): Promise<boolean> {
+    // PostgreSQL is told the time left when the transaction begins, and ends it then, even if the deadline moves.
+    let endsAtMs = Infinity;
+    let isCommitting = false;
+    try {
+      return await this.charging.use(async (client) => {
+        const timeLeftMs = Math.ceil(Math.min(deadline.leftMs(), MAX_TIMEOUT_MS));
+        if (timeLeftMs <= 0) return false;
+        endsAtMs = performance.now() + timeLeftMs;
+        const { states, nowMs } = await loadPage(client, this.sql.lock(keys, timeLeftMs));
+        const writes = step(states, nowMs);
+        const stillLeftMs = Math.floor(Math.min(endsAtMs - performance.now(), deadline.leftMs()));
+        if (writes.length === 0 || stillLeftMs <= 0) return client.query('ROLLBACK').then(() => writes.length === 0);
+        isCommitting = true;
+        // The database read its clock a moment ago, so this errs on the early side.
+        const [written] = await runAll(client, this.sql.commit(writes, nowMs + stillLeftMs));
+        return written?.rowCount === writes.length;
+      });
+    } catch (error) {
+      const hasStalled = performance.now() >= endsAtMs && deadline.leftMs() > 0;
+      if (hasStalled && (!isCommitting || endedAsIdle(error))) return false;
+      throw error;
+    }
   }
 
   async read(keys: readonly string[]): Promise<Page> {
@@ -90,7 +103,7 @@ export class PostgresDatabase implements Database {
   }
 
   async *scan(prefix: string): AsyncIterable<Page> {
-    for (let after: string | undefined = ''; after !== undefined; ) {
+    for (let after: string | undefined = ''; after !== undefined;) {
       const statements = this.sql.scan(prefix, after);
       const { nowMs, states, rows } = await this.inspecting.use((client) => loadPage(client, statements));
       if (states.size > 0) yield { nowMs, states };
@@ -99,14 +112,15 @@ export class PostgresDatabase implements Database {
   }
 
   async delete(keys: readonly string[]): Promise<void> {
-    for (const chunk of chunksOf(keys, PAGE_ROWS)) await this.inspecting.use((client) => client.query(this.sql.delete(chunk)));
+    for (const chunk of chunksOf(keys, PAGE_ROWS))
+      await this.inspecting.use((client) => client.query(this.sql.delete(chunk)));
   }
 
   async sweep(): Promise<void> {
     const session = (this.sweeping = new Session(this.settings));
     try {
       await session.use(async (client) => {
-        for (let after: string | null = ''; after !== null; ) {
+        for (let after: string | null = ''; after !== null;) {
           const result: pg.QueryResult<{ last: string | null }> = await client.query(this.sql.sweep(after));
           after = result.rows[0]!.last;
         }

@@ -12,6 +12,12 @@ const HINTS = new Map([
 ]);
 
 const STATEMENT_TIMED_OUT = '57014';
+const IDLE_TIMED_OUT = '25P03';
+
+/** Whether `Session.use` failed because the server had rolled back a transaction that was left waiting. */
+export function endedAsIdle(error: unknown): boolean {
+  return (error as { cause?: { code?: string } }).cause?.code === IDLE_TIMED_OUT;
+}
 
 export interface SessionSettings {
   readonly name: string;
@@ -59,7 +65,10 @@ export class Session {
     const ready = new Promise<void>((resolve, reject) => {
       // A client that is ended while it connects never says how connecting went.
       client.once('end', () => setImmediate(reject, new Error('the connection was closed')));
-      client.connect().then(() => this.settings.prepare(client)).then(resolve, reject);
+      client
+        .connect()
+        .then(() => this.settings.prepare(client))
+        .then(resolve, reject);
     });
     return { client, ready };
   }

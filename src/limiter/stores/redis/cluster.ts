@@ -1,4 +1,5 @@
 import slotOf from 'cluster-key-slot';
+import { deadlineIn, type Deadline } from '../deadline.js';
 import type { StoreOptions } from '../open.js';
 import { chargeInParts, groupBy } from '../parts.js';
 import type { Adjustment, Demand, Page, Store, Verdict } from '../store.js';
@@ -32,10 +33,10 @@ export class ClusterStore implements Store {
     this.isSuspect = false;
   }
 
-  async charge(demands: readonly Demand[], deadlineMs: number): Promise<Verdict[]> {
+  async charge(demands: readonly Demand[], deadline: Deadline): Promise<Verdict[]> {
     if (this.needsCheck()) await this.connect();
     const inOneSlot = (part: readonly Demand[]): Promise<Verdict[]> =>
-      this.onSlotOf(part[0]?.[0]?.key ?? '', (store) => store.charge(part, deadlineMs));
+      this.onSlotOf(part[0]?.[0]?.key ?? '', (store) => store.charge(part, deadline));
     return this.chargeBy(slotOf, demands, (part) =>
       inOneSlot(part).catch((error: unknown) => {
         if (!isMidMove(error)) throw error;
@@ -44,14 +45,18 @@ export class ClusterStore implements Store {
     );
   }
 
-  async adjust(adjustments: readonly Adjustment[], deadlineMs: number): Promise<void> {
+  async adjust(adjustments: readonly Adjustment[], deadline: Deadline): Promise<void> {
     if (this.needsCheck()) await this.connect();
-    await this.adjustNow(adjustments, deadlineMs);
+    await this.adjustNow(adjustments, deadline);
   }
 
   async read(keys: readonly string[]): Promise<Page> {
     if (this.needsCheck()) await this.connect();
-    const pages = await this.bySlot(keys, (key) => key, (store, part) => store.read(part));
+    const pages = await this.bySlot(
+      keys,
+      (key) => key,
+      (store, part) => store.read(part),
+    );
     const { nowMs } = pages[0] ?? (await this.topology.owner(0).store.read([]));
     return { nowMs, states: new Map(pages.flatMap(({ states }) => [...states])) };
   }
@@ -65,7 +70,11 @@ export class ClusterStore implements Store {
 
   async delete(keys: readonly string[]): Promise<void> {
     if (this.needsCheck()) await this.connect();
-    await this.bySlot(keys, (key) => key, (store, part) => store.delete(part));
+    await this.bySlot(
+      keys,
+      (key) => key,
+      (store, part) => store.delete(part),
+    );
   }
 
   close(): Promise<void> {
@@ -86,12 +95,16 @@ export class ClusterStore implements Store {
     return chargeInParts(demands, {
       split: (demand) => groupBy(demand, ({ key }) => partOf(key)),
       charge,
-      refund: (refunds) => this.adjustNow(refunds, performance.now() + this.options.patienceMs),
+      refund: (refunds) => this.adjustNow(refunds, deadlineIn(this.options.patienceMs)),
     });
   }
 
-  private async adjustNow(adjustments: readonly Adjustment[], deadlineMs: number): Promise<void> {
-    await this.bySlot(adjustments, ({ key }) => key, (store, part) => store.adjust(part, deadlineMs));
+  private async adjustNow(adjustments: readonly Adjustment[], deadline: Deadline): Promise<void> {
+    await this.bySlot(
+      adjustments,
+      ({ key }) => key,
+      (store, part) => store.adjust(part, deadline),
+    );
   }
 
   /** Makes one call for each slot, or for each key of a slot that is being moved. */
@@ -120,12 +133,14 @@ export class ClusterStore implements Store {
       try {
         return await call(store);
       } catch (error) {
-        const [, kind, host = '', port] = (error instanceof RedisError && /^(MOVED|ASK) \d+ (.*):(\d+)$/.exec(error.reply)) || [];
+        const [, kind, host = '', port] =
+          (error instanceof RedisError && /^(MOVED|ASK) \d+ (.*):(\d+)$/.exec(error.reply)) || [];
         if (!kind) {
           this.isSuspect ||= !isMidMove(error);
           throw error;
         }
-        if (redirections === MAX_REDIRECTIONS) throw new Error(`Redis Cluster's nodes disagree on who holds slot ${slot}`, { cause: error });
+        if (redirections === MAX_REDIRECTIONS)
+          throw new Error(`Redis Cluster's nodes disagree on who holds slot ${slot}`, { cause: error });
         node = this.topology.node(host, Number(port), node);
         store = kind === 'ASK' ? node.asking : node.store;
         if (kind === 'MOVED') this.topology.move(slot, node);

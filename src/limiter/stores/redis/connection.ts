@@ -21,7 +21,6 @@ function safeOptions(patienceMs: number) {
     autoResendUnfulfilledCommands: false,
     maxRetriesPerRequest: 0,
     connectTimeout: patienceMs,
-    socketTimeout: patienceMs,
     disconnectTimeout: 0,
     // A demoted primary keeps its connections. Connecting again asks DNS or Sentinel for the new one.
     reconnectOnError: (error) => error.message.includes('READONLY'),
@@ -35,6 +34,7 @@ function safeOptions(patienceMs: number) {
 }
 
 const STEADY_AFTER_MS = 1000;
+const LOOKS_BEFORE_GIVING_UP = 8;
 
 export function reconnectDelayMs(attempt: number): number {
   return Math.min(attempt * 50, 500) * (0.5 + Math.random() / 2);
@@ -53,13 +53,19 @@ export class RedisConnection {
   private unanswered = 0;
   private upSinceMs = Infinity;
   private failedAttempts = 0;
+  private watchdog: NodeJS.Timeout | undefined;
 
   constructor(
     private readonly name: string,
     options: ConnectionOptions,
     patienceMs: number,
   ) {
-    this.client = new Redis({ ...safeOptions(patienceMs), retryStrategy: () => this.nextDelayMs(), ...options }) as Client;
+    this.client = new Redis({
+      ...safeOptions(patienceMs),
+      retryStrategy: () => this.nextDelayMs(),
+      ...options,
+    }) as Client;
+    this.client.on('connect', () => this.dropWhenSilent(patienceMs)).on('close', () => clearInterval(this.watchdog));
     this.client.on('ready', () => {
       this.upSinceMs = performance.now();
       if (this.client.stream.writable) this.downBecause = undefined;
@@ -71,7 +77,10 @@ export class RedisConnection {
       if (error.command?.name === 'select') this.client.disconnect(true);
     });
     this.client.on('sentinelError', (error: Error) => {
-      this.downBecause = error.message.replace(/^connected to (.+) successfully, but .*null$/, '$1 knows no such master');
+      this.downBecause = error.message.replace(
+        /^connected to (.+) successfully, but .*null$/,
+        '$1 knows no such master',
+      );
     });
   }
 
@@ -107,6 +116,19 @@ export class RedisConnection {
     // With no Sentinel in reach, `connect` never settles.
     await new Promise((resolve) => void this.client.once('error', resolve).connect().then(resolve, resolve));
     this.isStarting = false;
+  }
+
+  /** ioredis's `socketTimeout` would drop a healthy connection, with its reply unread, after a stall of the proxy. */
+  private dropWhenSilent(patienceMs: number): void {
+    const { stream } = this.client;
+    let bytesRead = 0;
+    let silentLooks = 0;
+    clearInterval(this.watchdog);
+    this.watchdog = setInterval(() => {
+      silentLooks = this.client.commandQueue.length > 0 && stream.bytesRead === bytesRead ? silentLooks + 1 : 0;
+      bytesRead = stream.bytesRead;
+      if (silentLooks > LOOKS_BEFORE_GIVING_UP) stream.destroy(new Error(`silent for ${patienceMs}ms`));
+    }, patienceMs / LOOKS_BEFORE_GIVING_UP).unref();
   }
 
   /** A connection that has lasted is replaced at once. ioredis counts one that a full server accepts and drops as a success. */

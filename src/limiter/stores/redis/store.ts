@@ -1,4 +1,5 @@
 import { decodeState } from '../../algorithms/state.js';
+import { deadlineIn, type Deadline } from '../deadline.js';
 import { ScriptRunner } from '../script-runner.js';
 import { SCRIPT } from '../script.js';
 import type { Adjustment, Demand, Page, State, Store, Verdict } from '../store.js';
@@ -28,15 +29,15 @@ export class RedisStore implements Store {
 
   /** An empty call proves the login, loads the script and learns Redis's clock, all ahead of the first request. */
   connect(): Promise<void> {
-    return this.runner.adjust([], performance.now() + CONNECT_DEADLINE_MS);
+    return this.runner.adjust([], deadlineIn(CONNECT_DEADLINE_MS));
   }
 
-  charge(demands: readonly Demand[], deadlineMs: number): Promise<Verdict[]> {
-    return this.runner.charge(demands, deadlineMs);
+  charge(demands: readonly Demand[], deadline: Deadline): Promise<Verdict[]> {
+    return this.runner.charge(demands, deadline);
   }
 
-  adjust(adjustments: readonly Adjustment[], deadlineMs: number): Promise<void> {
-    return this.runner.adjust(adjustments, deadlineMs);
+  adjust(adjustments: readonly Adjustment[], deadline: Deadline): Promise<void> {
+    return this.runner.adjust(adjustments, deadline);
   }
 
   async read(keys: readonly string[]): Promise<Page> {
@@ -57,7 +58,9 @@ export class RedisStore implements Store {
     const pattern = `${prefix.replace(/[*?[\]\\]/g, '\\$&')}*`;
     let cursor = '0';
     do {
-      const [next, keys] = await this.connection.call((client) => client.scan(cursor, 'MATCH', pattern, 'COUNT', SCAN_COUNT));
+      const [next, keys] = await this.connection.call((client) =>
+        client.scan(cursor, 'MATCH', pattern, 'COUNT', SCAN_COUNT),
+      );
       if (keys.length > 0) yield keys;
       cursor = next;
     } while (cursor !== '0');
