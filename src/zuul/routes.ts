@@ -64,8 +64,7 @@ function ignoredMatches({ settings, mount }: Import, path: string): PathMatch[] 
 
 function forwardedHeaders(zuul: Settings, prefix: string): RouteSpecInput['forwardedHeaders'] {
   if (zuul.at('add-proxy-headers').boolean() === false) return { enabled: false };
-  // A header cannot hold every character that a path can. The Buffer replaces lone surrogates, which have no encoding.
-  return prefix ? { prefix: Buffer.from(encodePath(prefix)).toString().replace(/[^ -~]+/g, encodeURIComponent) } : undefined;
+  return prefix ? { prefix: encodePath(prefix) } : undefined;
 }
 
 function declaredSpec(context: Import, route: ZuulRoute, priority: number): RouteSpecInput {

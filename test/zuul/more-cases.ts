@@ -38,6 +38,11 @@ export const moreCases: Case[] = [
     requests: [passes('/gw/zuul/a/x', '/x', { expectUpstreamHeaders: { 'x-forwarded-prefix': '/gw/a' } }), gets(429, '/gw/a/y'), gets(404, '/a/x')],
   },
   {
+    name: "a path that is stripped to nothing adds no slash to the URL's own",
+    zuulConfig: 'zuul.routes:\n  a: /a/**=${UPSTREAM}/v1/books\n  b: /b/**=${UPSTREAM}/v1/\n  c: /c/**=${UPSTREAM}',
+    requests: [passes('/a?x=1', '/v1/books?x=1'), passes('/a/', '/v1/books/'), passes('/zuul/a', '/v1/books'), passes('/b', '/v1/'), passes('/c', '/')],
+  },
+  {
     name: 'a path may be in any script',
     zuulConfig: 'zuul.routes.a: /商品/**=${UPSTREAM}',
     requests: [passes('/%E5%95%86%E5%93%81/x', '/x', { expectUpstreamHeaders: { 'x-forwarded-prefix': '/%E5%95%86%E5%93%81' } })],

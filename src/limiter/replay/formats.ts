@@ -90,6 +90,8 @@ function parseNcsa(line: string): LogEntry | undefined {
 }
 
 function parseEnvoy(line: string): LogEntry | undefined {
+  // A glance at the time, `[YYYY-`, spares the other formats a slow mismatch.
+  if (line[line.lastIndexOf('[', line.indexOf('"')) + 5] !== '-') return undefined;
   const fields = ENVOY_LINE.exec(line);
   if (!fields) return undefined;
   const forwarded = given(fields[7]);
