@@ -1,7 +1,7 @@
 import { createServer, type RequestListener } from 'node:http';
 import { createServer as createHttp2Server } from 'node:http2';
 import { createServer as createTlsServer } from 'node:https';
-import type { Server } from 'node:net';
+import type { Server, Socket } from 'node:net';
 import { afterAll, beforeAll, expect, test } from '@jest/globals';
 import { serveKubelet } from '../../src/control/kubelet.js';
 import type { Check } from '../../src/control/pod.js';
@@ -12,8 +12,15 @@ import { eventually, freePort } from '../support/processes.js';
 import { newTrust } from './support.js';
 
 const servers: Server[] = [];
-const serve = (server: Server) => (servers.push(server), listen(server, { host: '127.0.0.1', port: 0 }));
-afterAll(() => servers.forEach((server) => server.close()));
+const sockets: Socket[] = [];
+function serve(server: Server) {
+  servers.push(server.on('connection', (socket) => sockets.push(socket)));
+  return listen(server, { host: '127.0.0.1', port: 0 });
+}
+afterAll(() => {
+  for (const server of servers) server.close();
+  for (const socket of sockets) socket.destroy();
+});
 
 const seen: { method?: string; url?: string; headers: object }[] = [];
 let hanging = 0;
