@@ -6,7 +6,19 @@ import { Statements } from '../../src/limiter/stores/postgres/statements.js';
 import type { Store } from '../../src/limiter/stores/store.js';
 import { startPostgres, type PostgresServer } from '../support/postgres.js';
 import { eventually } from '../support/processes.js';
-import { admitted, charge, chargeOne, failure, meter, newKey, newPrefix, storeKeeper, times, used } from './support.js';
+import {
+  admitted,
+  charge,
+  chargeOne,
+  failure,
+  meter,
+  newKey,
+  newPrefix,
+  stall,
+  storeKeeper,
+  times,
+  used,
+} from './support.js';
 
 const stores = storeKeeper();
 let postgres: PostgresServer;
@@ -109,6 +121,14 @@ test('a proxy that stalls with a row locked does not hold up the others', async 
   });
 });
 
+test("a long stall of the proxy's own is not taken for silence", async () => {
+  const store = await stores.connect(postgres.url, { timeoutMs: 100 });
+  const limit = charge(newKey(), meter(5));
+  const answer = chargeOne(store, limit);
+  await new Promise((resolve) => setImmediate(() => resolve(stall(2500))));
+  expect((await answer).admitted).toBe(true);
+});
+
 test('a write that arrives after its deadline is not made', async () => {
   const write = { key: newKey(), state: [0, 0], expiresAtMs: Date.now() + 3_600_000 };
   const rowsAfter = async (deadlineMs: number) => {
@@ -153,6 +173,6 @@ test('a server that is frozen, or down at first, fails the call and is found lat
   await postgres.kill();
   messages.push(await failure(fresh.connect()));
   await postgres.restart();
-  expect(messages).toEqual(['timeout', 'timeout', 'ECONNREFUSED'].map((text) => expect.stringContaining(text)));
+  expect(messages).toEqual(['silent', 'timeout', 'ECONNREFUSED'].map((text) => expect.stringContaining(text)));
   expect(await eventually(() => Promise.all([used(connected, limit), used(fresh, limit)]))).toEqual([0, 0]);
 });

@@ -61,9 +61,8 @@ export class PostgresDatabase implements Database {
       keepAlive: true,
       keepAliveInitialDelayMillis: 30_000,
       connectionTimeoutMillis: patienceMs,
-      query_timeout: patienceMs,
     };
-    this.settings = { name: this.name, config, prepare: (client) => this.ensureTable(client) };
+    this.settings = { name: this.name, config, patienceMs, prepare: (client) => this.ensureTable(client) };
     this.charging = new Session(this.settings);
     this.inspecting = new Session(this.settings);
   }

@@ -1,5 +1,7 @@
+import type { Socket } from 'node:net';
 import pg from 'pg';
 import { errorMessage } from '../../../telemetry/logger.js';
+import { dropWhenSilent } from '../silence.js';
 
 /** By SQLSTATE. */
 const HINTS = new Map([
@@ -22,6 +24,7 @@ export function endedAsIdle(error: unknown): boolean {
 export interface SessionSettings {
   readonly name: string;
   readonly config: pg.ClientConfig;
+  readonly patienceMs: number;
   /** Runs on each new connection. */
   prepare(client: pg.Client): Promise<void>;
 }
@@ -33,6 +36,7 @@ export interface SessionSettings {
 export class Session {
   private current: { readonly client: pg.Client; readonly ready: Promise<void> } | undefined;
   private isClosed = false;
+  private users = 0;
 
   constructor(private readonly settings: SessionSettings) {}
 
@@ -40,6 +44,7 @@ export class Session {
   async use<Result>(work: (client: pg.Client) => Promise<Result>): Promise<Result> {
     if (this.isClosed) throw new Error('the store is closed');
     const { client, ready } = (this.current ??= this.open());
+    this.users++;
     try {
       await ready;
       return await work(client);
@@ -51,6 +56,8 @@ export class Session {
       const hint = HINTS.get(code);
       const problem = hint ? `${hint} (${errorMessage(error)})` : errorMessage(error);
       throw new Error(`${this.settings.name}: ${problem}`, { cause: error });
+    } finally {
+      this.users--;
     }
   }
 
@@ -62,6 +69,9 @@ export class Session {
   private open(): { client: pg.Client; ready: Promise<void> } {
     const client = new pg.Client(this.settings.config);
     client.on('error', () => this.drop(client));
+    client.once('connect', () =>
+      dropWhenSilent(client.connection.stream as Socket, this.settings.patienceMs, () => this.users > 0),
+    );
     const ready = new Promise<void>((resolve, reject) => {
       // A client that is ended while it connects never says how connecting went.
       client.once('end', () => setImmediate(reject, new Error('the connection was closed')));

@@ -1,6 +1,7 @@
 import { Redis, type RedisOptions } from 'ioredis';
 import { errorMessage } from '../../../telemetry/logger.js';
 import { SCRIPT } from '../script.js';
+import { dropWhenSilent } from '../silence.js';
 
 /** Redis's own words name no remedy, and ioredis's name no cause. */
 const HINTS: readonly (readonly [RegExp, string])[] = [
@@ -34,7 +35,6 @@ function safeOptions(patienceMs: number) {
 }
 
 const STEADY_AFTER_MS = 1000;
-const LOOKS_BEFORE_GIVING_UP = 8;
 
 export function reconnectDelayMs(attempt: number): number {
   return Math.min(attempt * 50, 500) * (0.5 + Math.random() / 2);
@@ -53,7 +53,6 @@ export class RedisConnection {
   private unanswered = 0;
   private upSinceMs = Infinity;
   private failedAttempts = 0;
-  private watchdog: NodeJS.Timeout | undefined;
 
   constructor(
     private readonly name: string,
@@ -65,7 +64,9 @@ export class RedisConnection {
       retryStrategy: () => this.nextDelayMs(),
       ...options,
     }) as Client;
-    this.client.on('connect', () => this.dropWhenSilent(patienceMs)).on('close', () => clearInterval(this.watchdog));
+    this.client.on('connect', () =>
+      dropWhenSilent(this.client.stream, patienceMs, () => this.client.commandQueue.length > 0),
+    );
     this.client.on('ready', () => {
       this.upSinceMs = performance.now();
       if (this.client.stream.writable) this.downBecause = undefined;
@@ -116,19 +117,6 @@ export class RedisConnection {
     // With no Sentinel in reach, `connect` never settles.
     await new Promise((resolve) => void this.client.once('error', resolve).connect().then(resolve, resolve));
     this.isStarting = false;
-  }
-
-  /** ioredis's `socketTimeout` would drop a healthy connection, with its reply unread, after a stall of the proxy. */
-  private dropWhenSilent(patienceMs: number): void {
-    const { stream } = this.client;
-    let bytesRead = 0;
-    let silentLooks = 0;
-    clearInterval(this.watchdog);
-    this.watchdog = setInterval(() => {
-      silentLooks = this.client.commandQueue.length > 0 && stream.bytesRead === bytesRead ? silentLooks + 1 : 0;
-      bytesRead = stream.bytesRead;
-      if (silentLooks > LOOKS_BEFORE_GIVING_UP) stream.destroy(new Error(`silent for ${patienceMs}ms`));
-    }, patienceMs / LOOKS_BEFORE_GIVING_UP).unref();
   }
 
   /** A connection that has lasted is replaced at once. ioredis counts one that a full server accepts and drops as a success. */
