@@ -95,6 +95,17 @@ describe('which pods get a sidecar', () => {
     expect(initNames(await admit(pod({}, { namespace: 'labelled', labels: { 'sluice.dev/inject': 'false' } })))).toBeUndefined();
   });
 
+  test.each<[object, object]>([
+    [{ limits: { memory: '256Mi' } }, { requests: { cpu: '50m' } }],
+    [{ requests: { cpu: '10m', memory: '64Mi' } }, {}],
+  ])('in a pod with resources of its own, %j, the sidecar shares those', async (resources, expected) => {
+    const own = { requests: { cpu: '50m', memory: '96Mi' }, limits: { memory: '512Mi' } };
+    settings = { ...defaults, sidecar: { ...defaults.sidecar, resources: own } };
+    const admitted = await admit(pod({ resources }));
+    expect(admitted.spec.initContainers.map(({ resources }: Json) => resources)).toEqual([expected, expected]);
+    expect(sidecarOf(await admit(pod())).resources).toEqual(own);
+  });
+
   test.each<[string, Json, string[]]>([
     ['has no label', pod({}, { labels: {} }), []],
     ["is in Sluice's namespace", pod({}, { namespace: 'sluice-system' }), ['never get one']],
@@ -201,6 +212,25 @@ describe('port capture', () => {
     expect(sidecarOf(admitted).ports).toContainEqual({ name: 'sluice-80', containerPort: 15100, hostPort: 8888, protocol: 'TCP' });
     expect(admitted.spec.containers[0].ports[0].hostPort).toBeUndefined();
     expect(warningsFor(manifest)).toEqual([expect.stringContaining('targetPort "sluice-80"')]);
+  });
+
+  test.each<[string, object[]]>([
+    ['8080,9090', [{ name: 'http', containerPort: 15100 }, { name: 'sluice-9090', containerPort: 15101 }]],
+    ['8080', [{ name: 'http', containerPort: 15100 }]],
+  ])('a name that two containers use still leads to the first, with ports %s', async (ports, expected) => {
+    const second = app({ name: 'second', ports: [{ name: 'http', containerPort: 9090 }], readinessProbe: { httpGet: { port: 'http' } } });
+    const admitted = await admit(annotated({ 'sluice.dev/capture': 'port', 'sluice.dev/ports': ports }, { containers: [app(), second] }));
+    expect(sidecarOf(admitted).ports.slice(1)).toMatchObject(expected);
+    // An application's container would win the name.
+    expect(admitted.spec.containers.map(({ ports }: Json) => ports[0].name)).toEqual([undefined, undefined]);
+    expect(admitted.spec.containers[1].readinessProbe.httpGet.port).toBe(9090);
+  });
+
+  test('a name that leads to a port which is not captured stays where it is', async () => {
+    const first = app({ name: 'first', ports: [{ name: 'http', containerPort: 9090 }] });
+    const admitted = await admit(annotated({ 'sluice.dev/capture': 'port', 'sluice.dev/ports': '8080' }, { containers: [first, app()] }));
+    expect(sidecarOf(admitted).ports.slice(1)).toMatchObject([{ name: 'sluice-8080' }]);
+    expect(admitted.spec.containers[0].ports[0].name).toBe('http');
   });
 
   test('it is refused where Services would lose their endpoints', async () => {

@@ -21,11 +21,18 @@ const confinement = {
   seccompProfile: { type: 'RuntimeDefault' },
 };
 
-function common({ image, imagePullPolicy, resources }: SidecarConfig, plan: Plan): object {
+/** What the pod budgets for as a whole, the sidecar shares: amounts of its own could exceed that, and void the pod. */
+function resourcesIn({ spec }: Pod, { requests, limits }: SidecarConfig['resources']): object {
+  const budgeted = { ...spec.resources?.requests, ...spec.resources?.limits };
+  const rest = (amounts: object = {}): object => Object.fromEntries(Object.entries(amounts).filter(([name]) => !(name in budgeted)));
+  return { requests: rest(requests), limits: rest(limits) };
+}
+
+function common(pod: Pod, { image, imagePullPolicy, resources }: SidecarConfig, plan: Plan): object {
   return {
     image,
     imagePullPolicy,
-    resources,
+    resources: resourcesIn(pod, resources),
     terminationMessagePolicy: 'FallbackToLogsOnError',
     env: [
       // Kubelet would expand `$(NAME)` in a probe's path or header.
@@ -41,7 +48,7 @@ export function sidecarContainer(pod: Pod, settings: InjectionSettings, plan: Pl
   const probe = (path: string, timing: object): object => ({ httpGet: { path, port: ADMIN_PORT }, timeoutSeconds: 5, ...timing });
   return {
     name: SIDECAR_NAME,
-    ...common(settings.sidecar, plan),
+    ...common(pod, settings.sidecar, plan),
     args: ['sidecar', '--operator', settings.operatorUrl, '--access-log', accessLog, ...timeout],
     restartPolicy: 'Always',
     ports: [{ name: ADMIN_PORT_NAME, containerPort: ADMIN_PORT }, ...ports],
@@ -63,10 +70,10 @@ export function sidecarContainer(pod: Pod, settings: InjectionSettings, plan: Pl
   };
 }
 
-export function captureContainer({ sidecar }: InjectionSettings, plan: Plan): object {
+export function captureContainer(pod: Pod, { sidecar }: InjectionSettings, plan: Plan): object {
   return {
     name: CAPTURE_CONTAINER,
-    ...common(sidecar, plan),
+    ...common(pod, sidecar, plan),
     args: ['capture'],
     securityContext: {
       ...confinement,

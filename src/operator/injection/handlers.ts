@@ -7,7 +7,7 @@ const PROPAGATION_MS = 5000;
 const LONGEST_DRAIN_MS = 15_000;
 const DEFAULT_GRACE_SECONDS = 30;
 
-/** A probe or hook that kubelet sends to a captured port. */
+/** A probe or hook that kubelet sends to one of the pod's ports. */
 interface Affected {
   readonly check: Check;
   readonly action: keyof Handler;
@@ -30,13 +30,13 @@ function readHandler({ httpGet, tcpSocket, grpc }: Handler, container: Container
   return { check: { kind: 'http', port, tls: scheme === 'HTTPS', path, headers }, action: 'httpGet', byName };
 }
 
-export function affectedHandlers(pod: Pod, captured: readonly CapturedPort[]): Affected[] {
+export function handlersOn(pod: Pod, ports: readonly number[]): Affected[] {
   return servingContainers(pod).flatMap(({ container, path }) => {
     const { startupProbe, livenessProbe, readinessProbe, lifecycle } = container;
     const hooks = { 'lifecycle/postStart': lifecycle?.postStart, 'lifecycle/preStop': lifecycle?.preStop };
     return Object.entries({ startupProbe, livenessProbe, readinessProbe, ...hooks }).flatMap(([field, handler]) => {
       const found = handler && readHandler(handler, container);
-      if (!found || !captured.some(({ port }) => port === found.check.port)) return [];
+      if (!found || !ports.includes(found.check.port)) return [];
       return [{ ...found, path: `${path}/${field}`, label: `${container.name}/${field}` }];
     });
   });

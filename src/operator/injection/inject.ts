@@ -2,7 +2,7 @@ import type { Labels } from '../../api/resources.js';
 import { SIDECAR_NAME, type Plan } from '../../control/pod.js';
 import type { Captured } from './bypass.js';
 import { captureContainer, sidecarContainer, sidecarVolumes } from './containers.js';
-import { affectedHandlers, holdShutdown, numberHandlers, protocolWarnings, relayHandlers } from './handlers.js';
+import { handlersOn, holdShutdown, numberHandlers, protocolWarnings, relayHandlers } from './handlers.js';
 import {
   CAPTURE_ANNOTATION,
   CAPTURE_CONTAINER,
@@ -64,9 +64,9 @@ function addSidecar(request: InjectionRequest, ports: CapturedPort[]): Injection
   const { pod, settings } = request;
   const mode = chooseCapture(request);
   const prefix = `/kubelet/${request.nonce}`;
-  const handlers = affectedHandlers(pod, ports);
+  const handlers = handlersOn(pod, ports.map(({ port }) => port));
   const moved = mode === 'port' ? movePorts(pod, ports) : undefined;
-  const rewritten = moved ? { patch: numberHandlers(handlers), checks: {} } : relayHandlers(handlers, prefix);
+  const rewritten = moved ? { patch: numberHandlers(handlersOn(pod, moved.unnamed)), checks: {} } : relayHandlers(handlers, prefix);
   const shutdown = holdShutdown(pod, ports, prefix);
   const plan: Plan = { ports, checks: rewritten.checks, drain: shutdown.drain };
 
@@ -80,7 +80,7 @@ function addSidecar(request: InjectionRequest, ports: CapturedPort[]): Injection
       ...rewritten.patch,
       ...shutdown.patch,
       // After the edits above, whose indexes this shifts. First in the pod, since another sidecar's probes may need it.
-      ...insert('/spec/initContainers', initContainers, moved ? [sidecar] : [captureContainer(settings, plan), sidecar], 0),
+      ...insert('/spec/initContainers', initContainers, moved ? [sidecar] : [captureContainer(pod, settings, plan), sidecar], 0),
       ...insert('/spec/volumes', volumes, sidecarVolumes(settings)),
       ...insert('/spec/imagePullSecrets', imagePullSecrets, pullSecrets),
       ...markPod(pod, { [CAPTURED_ANNOTATION]: JSON.stringify(captured) }),

@@ -44,6 +44,7 @@ export interface Pod {
     readonly hostNetwork?: boolean;
     readonly os?: { readonly name: string };
     readonly securityContext?: { readonly runAsUser?: number };
+    readonly resources?: { readonly requests?: object; readonly limits?: object };
     readonly terminationGracePeriodSeconds?: number;
   };
 }

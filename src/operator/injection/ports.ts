@@ -57,26 +57,42 @@ export interface MovedPorts {
   readonly sidecarPorts: ContainerPort[];
   /** By the application's port: the name that now leads to its listener. */
   readonly names: Record<number, string>;
+  /** The application's ports that lost a name. */
+  readonly unnamed: number[];
 }
 
 /** For `port` capture: whatever leads to a port, but for its number, moves to the sidecar. */
 export function movePorts(pod: Pod, captured: readonly CapturedPort[]): MovedPorts {
-  const moved: MovedPorts = { patch: [], warnings: [], sidecarPorts: [], names: {} };
+  const moved: MovedPorts = { patch: [], warnings: [], sidecarPorts: [], names: {}, unnamed: [] };
+  const declared = declaredPorts(pod);
+  const isCaptured = (port: ContainerPort | undefined): boolean => captured.some((one) => one.port === port?.containerPort);
+  // Several containers may use one name. A Service finds the first.
+  const bearerOf = ({ name }: ContainerPort): ContainerPort | undefined =>
+    name === undefined ? undefined : declared.find((other) => other.name === name);
+
+  for (const { container, path } of servingContainers(pod)) {
+    container.ports?.forEach((port, index) => {
+      if (!isTcp(port)) return;
+      const drop = (field: string): unknown => moved.patch.push(remove(`${path}/ports/${index}/${field}`));
+      // A namesake that stayed would win over the sidecar.
+      if (isCaptured(bearerOf(port))) {
+        drop('name');
+        moved.unnamed.push(port.containerPort);
+      }
+      if (isCaptured(port)) (['hostPort', 'hostIP'] as const).filter((field) => port[field] !== undefined).forEach(drop);
+    });
+  }
+
   for (const { port, listen } of captured) {
-    const declarations: ContainerPort[] = [];
-    for (const { container, path } of servingContainers(pod)) {
-      container.ports?.forEach((declared, index) => {
-        if (declared.containerPort !== port || !isTcp(declared)) return;
-        const fields = (['name', 'hostPort', 'hostIP'] as const).filter((field) => declared[field] !== undefined);
-        moved.patch.push(...fields.map((field) => remove(`${path}/ports/${index}/${field}`)));
-        if (fields.length > 0) declarations.push({ ...declared, containerPort: listen });
-      });
-    }
-    let name = declarations.find((declared) => declared.name !== undefined)?.name;
+    const declarations: ContainerPort[] = declared
+      .filter(({ containerPort }) => containerPort === port)
+      .map((one) => ({ ...one, name: bearerOf(one) === one ? one.name : undefined, containerPort: listen }))
+      .filter(({ name, hostPort }) => name !== undefined || hostPort !== undefined);
+    let name = declarations.find((one) => one.name !== undefined)?.name;
     if (name === undefined) {
       name = `sluice-${port}`;
       declarations[0] = { ...declarations[0], name, containerPort: listen };
-      moved.warnings.push(`port ${port} has no name, so only a Service with targetPort "${name}" goes through Sluice`);
+      moved.warnings.push(`port ${port} has no name of its own, so only a Service with targetPort "${name}" goes through Sluice`);
     }
     moved.sidecarPorts.push(...declarations);
     moved.names[port] = name;
