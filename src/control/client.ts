@@ -9,7 +9,6 @@ import {
   decode,
   encode,
   MAX_OPERATOR_MESSAGE_BYTES,
-  MAX_PROBLEMS,
   MAX_REPORTS,
   MAX_TEXT,
   operatorMessage,
@@ -18,6 +17,7 @@ import {
   type Problem,
   type ProxyMessage,
 } from './messages.js';
+import { abridge } from './problems.js';
 import { Replica } from './replica.js';
 
 const REPORT_DELAY_MS = 250;
@@ -147,8 +147,7 @@ export class ControlClient {
       assignment = { table: replica.table(), ...replica.surroundings() };
       const problems = await this.apply(assignment);
       this.logged.clear();
-      const brief = problems.slice(0, MAX_PROBLEMS).map((one) => ({ ...one, message: one.message.slice(0, MAX_TEXT) }));
-      return { type: 'ack', problems: brief };
+      return { type: 'ack', problems: abridge(problems) };
     } catch (error) {
       const reason = errorMessage(error).slice(0, MAX_TEXT);
       this.complain("refused the operator's table", reason);

@@ -12,7 +12,6 @@ export const MAX_PROXY_MESSAGE_BYTES = 1024 * 1024;
 
 /** The longest text in a proxy's message, and the most items in one of its lists. */
 export const MAX_TEXT = 512;
-export const MAX_PROBLEMS = 200;
 export const MAX_REPORTS = 32;
 export const MAX_TOP_CLIENTS = 5;
 

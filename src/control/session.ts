@@ -12,6 +12,7 @@ import {
   type Heartbeat,
   type Problem,
 } from './messages.js';
+import { entryOf } from './problems.js';
 
 const COMMIT = encode({ type: 'commit' });
 
@@ -20,7 +21,7 @@ export interface SessionEvents<Identity> {
   onOpen(session: Session<Identity>): void;
   /** `held`, `problems` or `refusal` may have changed. It can be called from within `assign`. */
   onAnswer(session: Session<Identity>): void;
-  /** Only ever names rules of policies in the session's `held` table. */
+  /** Only ever names rules of the session's `policies`. */
   onExceeded(session: Session<Identity>, reports: readonly ExceededReport[]): void;
   onClose(session: Session<Identity>, reason: string): void;
 }
@@ -56,6 +57,11 @@ export class Session<Identity> {
     });
   }
 
+  /** Those that it may report on. One that refused its first table serves an older one, which this end never saw. */
+  get policies(): Table['policies'] {
+    return (this.held ?? this.refusal?.table)?.policies ?? [];
+  }
+
   /** Sends what differs from the last assignment. A slow proxy skips to the latest one. */
   assign(assignment: Assignment): void {
     this.wanted = assignment;
@@ -87,7 +93,7 @@ export class Session<Identity> {
     if (!this.awaitingAnswer || !this.sent) throw new Error('the proxy answered a table that was not sent');
     const { table } = this.sent;
     this.awaitingAnswer = false;
-    if (message.type === 'ack') this.problems = message.problems.filter((problem) => concerns(table, problem));
+    if (message.type === 'ack') this.problems = message.problems.filter((problem) => entryOf(table, problem));
     this.record(table, message.type === 'refuse' ? message.reason : undefined);
     this.sendWanted();
   }
@@ -100,12 +106,8 @@ export class Session<Identity> {
 
   private report(reports: readonly ExceededReport[]): void {
     const own = reports.filter(({ policy, rule }) =>
-      this.held?.policies.find(({ id }) => id === policy)?.rules.some(({ name }) => name === rule),
+      this.policies.find(({ id }) => id === policy)?.rules.some(({ name }) => name === rule),
     );
     if (own.length > 0) this.events.onExceeded(this, own);
   }
-}
-
-function concerns(table: Table, { kind, id }: Problem): boolean {
-  return (kind === 'Route' ? table.routes : table.policies).some((entry) => entry.id === id);
 }

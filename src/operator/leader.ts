@@ -98,9 +98,9 @@ export class Leader implements SessionEvents<PodClaims> {
     this.requestStatus(STATUS_DELAY_MS);
   }
 
-  onExceeded({ held }: ProxySession, reports: readonly ExceededReport[]): void {
+  onExceeded({ policies }: ProxySession, reports: readonly ExceededReport[]): void {
     for (const report of reports) {
-      const policy = held?.policies.find(({ id }) => id === report.policy);
+      const policy = policies.find(({ id }) => id === report.policy);
       if (policy) this.exceeded.add(policy, report);
     }
   }

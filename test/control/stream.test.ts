@@ -123,6 +123,14 @@ describe('tables', () => {
     await control.acknowledged(table);
     expect(control.session()?.problems).toEqual([problem]);
   });
+
+  test('each of thousands of problems is reported, so that none passes for success', async () => {
+    const table = tableOf(Array.from({ length: 5000 }, (_, index) => routeEntry(`route-${index}`)));
+    const control = await operator(assignmentOf(table));
+    proxy(control.url, { apply: async () => table.routes.map(({ id }) => ({ kind: 'Route', id, message: 'x'.repeat(1000) })) });
+    await control.acknowledged(table);
+    expect(control.session()?.problems.length).toBe(5000);
+  });
 });
 
 describe('version skew', () => {

@@ -69,10 +69,11 @@ async function connectProxy(pod: Json, { audience = 'sluice.dev', apply = (async
   writeFileSync(join(identityFolder, 'token'), await api.podToken(pod, audience));
   writeFileSync(join(identityFolder, 'ca.crt'), await publishedCa(api, pod.metadata.namespace));
   const received: Assignment[] = [];
+  const troubles: unknown[] = [];
   const client = new ControlClient({
     url: (await leader()).controlUrl,
     identityFolder,
-    logger: silentLogger,
+    logger: { ...silentLogger, warn: (fields: unknown) => void troubles.push(fields) },
     metrics: new Metrics(),
     apply: (assignment) => apply(assignment).then((problems) => (received.push(assignment), problems)),
   });
@@ -80,7 +81,7 @@ async function connectProxy(pod: Json, { audience = 'sluice.dev', apply = (async
   const latest = () => received.at(-1)!;
   const ids = () => [...latest().table.routes, ...latest().table.policies].map(({ id }) => id).sort();
   const holds = (...expected: string[]) => eventually(() => expect(ids()).toEqual(expected));
-  return { pod, client, received, latest, holds };
+  return { pod, client, received, latest, holds, trouble: () => JSON.stringify(troubles) };
 }
 
 const startProxy = async (manifest: Manifest, options?: Parameters<typeof connectProxy>[1]) => connectProxy(await api.create(manifest), options);
@@ -127,7 +128,7 @@ describe('tables', () => {
 
     await api.remove(proxyPod(namespace, 'mover'));
     await eventually(() => expect(orders.latest().holders).toEqual({ 'labels/orders': 1 }));
-    await eventually(() => expect(mover.client.trouble).toContain('no stream'));
+    await eventually(() => expect(mover.trouble()).toContain('the operator answered 401'));
   });
 
   test('are refused to a token for another audience, and to a pod that is no proxy', async () => {
@@ -135,8 +136,9 @@ describe('tables', () => {
     const wrong = await startProxy(proxyPod(namespace, 'wrong'), { audience: 'vault' });
     const plain = await startProxy({ ...proxyPod(namespace, 'plain'), metadata: { namespace, name: 'plain' } });
     const accountless = await startProxy(proxyPod(SYSTEM, 'accountless'));
-    await eventually(() => expect(wrong.client.trouble).toContain('audience'));
-    for (const { client } of [plain, accountless]) await eventually(() => expect(client.trouble).toContain('not known as a sidecar'));
+    await eventually(() => expect(wrong.trouble()).toContain('audience'));
+    for (const { trouble } of [plain, accountless]) await eventually(() => expect(trouble()).toContain('not known as a sidecar'));
+    expect(plain.trouble()).toContain('the label sluice.dev/proxy');
     expect([...wrong.received, ...plain.received, ...accountless.received]).toEqual([]);
   });
 
@@ -264,6 +266,22 @@ describe('status', () => {
     expect(await (await leader()).metric('sluice_operator_proxies', { state: 'refused' })).toBe(1);
   });
 
+  test('waits for a proxy that an edit no longer selects to let go', async () => {
+    const namespace = await api.namespace('moving');
+    const selecting = (app: string) => policy('moved', { podSelector: { matchLabels: { app } }, rules: rules() }, namespace);
+    await api.apply(selecting('old'));
+    let gate = Promise.resolve();
+    await startProxy(proxyPod(namespace, 'old', { app: 'old' }), { apply: () => gate.then(() => []) });
+    await (await startProxy(proxyPod(namespace, 'new', { app: 'new' }))).holds();
+    await expectStatus(selecting('old'), { Programmed: 'True/Programmed', total: 1 });
+
+    let open = () => {};
+    gate = new Promise((resolve) => (open = resolve));
+    await api.apply(selecting('new'));
+    await expectStatus(selecting('new'), { Programmed: 'False/Pending', total: 2, current: 1 }).finally(open);
+    await expectStatus(selecting('new'), { Programmed: 'True/Programmed', total: 1, current: 1 });
+  });
+
   test('reports what was stored without the webhook, which opens nothing and disturbs nothing', async () => {
     const namespace = await api.namespace('invalid');
     const proxy = await startProxy(proxyPod(namespace, 'proxy'));
@@ -304,6 +322,15 @@ describe('Events', () => {
       ]);
     });
     expect(await eventsOn(foreign)).toEqual([]);
+  });
+
+  test('still come from a proxy that serves an older table, having refused the only one that this leader sent', async () => {
+    const namespace = await api.namespace('aged');
+    const held = await api.create(policy('held', { rules: rules() }, namespace));
+    const proxy = await startProxy(proxyPod(namespace, 'proxy'), { apply: () => Promise.reject(new Error('too new')) });
+    await expectStatus(held, { Programmed: 'False/TableRefused' });
+    proxy.client.exceeded({ policy: 'aged/held', rule: 'per-client', shadow: false, client: '' });
+    await eventually(async () => expect(await eventsOn(held)).toMatchObject([{ reason: 'RateLimitExceeded' }]));
   });
 
   test('warn once of a Service that passes a port-captured pod by', async () => {

@@ -48,6 +48,20 @@ test('an edit for other pods leaves a table, and its assignment, the same object
   expect(assign(0, before).get(table)?.holders).toEqual({ 'a/mine': 1 });
 });
 
+test('nothing is kept for the labels of pods that have gone', () => {
+  const resources = holding(policy('jobs', { matchExpressions: [{ key: 'job', operator: 'Exists' }] }));
+  const compiler = new TableCompiler(config, { resources: () => resources });
+  const onlyPod = (labels: Record<string, string>) => {
+    const table = compiler.tableFor(pod(labels));
+    compiler.retain(new Set([table]));
+    return table;
+  };
+  const first = onlyPod({ job: 'first' });
+  expect(onlyPod({ job: 'first' })).toBe(first);
+  onlyPod({});
+  expect(onlyPod({ job: 'first' })).not.toBe(first);
+});
+
 test('a resource is parsed again for a new generation or a namesake, and not for its status', () => {
   const first = track('RateLimitPolicy', stored('p'), undefined);
   expect(track('RateLimitPolicy', { ...stored('p'), status: { observedGeneration: 1 } }, first)).toBe(first);

@@ -1,5 +1,6 @@
 import type { Problem } from '../../control/messages.js';
-import type { Table, TablePolicy, TableRoute } from '../../table/table.js';
+import { entryOf } from '../../control/problems.js';
+import type { Table } from '../../table/table.js';
 
 /** One proxy, as far as status is concerned. */
 export interface Holder {
@@ -33,17 +34,23 @@ export function generationsIn(table: Table): ReadonlyMap<string, number | undefi
   return index;
 }
 
-/** By UID. Proxies in the same state are counted together, so the cost grows with tables rather than with pods. */
-export function measureSpread(holders: readonly Holder[]): Map<string, Spread> {
+/**
+ * By UID, given each resource's latest generation. Proxies in the same state are counted together, so the cost
+ * grows with tables rather than with pods.
+ */
+export function measureSpread(holders: readonly Holder[], generations: ReadonlyMap<string, number>): Map<string, Spread> {
   const spreads = new Map<string, Spread>();
   for (const { example, count } of cohorts(holders)) {
     const held = example.held && generationsIn(example.held);
     const problems = problemsByUid(example);
-    for (const [uid, generation] of generationsIn(example.wanted)) {
+    const wanted = generationsIn(example.wanted);
+    // A proxy that an edit no longer selects goes on applying the old generation until it acknowledges that edit.
+    const leaving = [...(held ?? [])].filter(([uid, generation]) => !wanted.has(uid) && generation !== generations.get(uid));
+    for (const uid of [...wanted.keys(), ...leaving.map(([uid]) => uid)]) {
       const spread = spreads.get(uid) ?? { total: 0, current: 0 };
       spreads.set(uid, spread);
       spread.total += count;
-      if (!held?.has(uid) || held.get(uid) !== generation) {
+      if (!held?.has(uid) || held.get(uid) !== wanted.get(uid)) {
         if (example.refusal !== undefined) spread.refusal ??= `Pod ${example.id} refused its table: ${example.refusal}`;
       } else if (problems.has(uid)) {
         spread.problem ??= `Pod ${example.id}: ${problems.get(uid)}`;
@@ -76,10 +83,5 @@ function cohorts(holders: readonly Holder[]): Cohort[] {
 }
 
 function problemsByUid({ held, problems }: Holder): Map<string | undefined, string> {
-  return new Map(
-    problems.map(({ kind, id, message }) => {
-      const entries: readonly (TableRoute | TablePolicy)[] = (kind === 'Route' ? held?.routes : held?.policies) ?? [];
-      return [entries.find((entry) => entry.id === id)?.uid, message];
-    }),
-  );
+  return new Map(problems.map((problem) => [held && entryOf(held, problem)?.uid, problem.message]));
 }

@@ -10,6 +10,7 @@ import type { Cause, Findings } from './conditions.js';
 import { generationsIn, measureSpread, type Spread } from './spread.js';
 import type { StatusWriter } from './writer.js';
 
+const KINDS = ['Route', 'RateLimitPolicy'] as const;
 const NOWHERE: Spread = { total: 0, current: 0 };
 
 function findingsOf({ kind, resource, invalid }: Tracked, resources: Resources, installation: Installation): Findings {
@@ -42,11 +43,12 @@ export interface Survey {
 /** Judges every resource, for its status and the operator's gauges. */
 export function survey({ cluster, installation, members, awaited }: Survey, writer: StatusWriter, metrics: OperatorMetrics): void {
   const counted = members.filter(({ counts }) => counts);
-  const spreads = measureSpread(counted);
+  const everything = KINDS.flatMap((kind) => [...cluster.tracked(kind).values()]);
+  const spreads = measureSpread(counted, new Map(everything.map(({ metadata }) => [metadata.uid, metadata.generation])));
   const unsettled = new Set([...new Set(awaited.map(({ wanted }) => wanted))].flatMap((table) => [...generationsIn(table).keys()]));
   const resources = cluster.resources();
 
-  for (const kind of ['Route', 'RateLimitPolicy'] as const) {
+  for (const kind of KINDS) {
     let failing = 0;
     for (const tracked of cluster.tracked(kind).values()) {
       const { uid, generation } = tracked.metadata;

@@ -15,6 +15,8 @@ const CONCURRENCY = 4;
 /** Writes the latest observation of each resource, unless its status already says the same. */
 export class StatusWriter {
   private readonly observations = new WeakMap<Tracked, Observation>();
+  /** Those whose generation no earlier leader judged, so that there is nothing to inherit. */
+  private readonly own = new WeakSet<Tracked>();
   private readonly queue: WorkQueue<Tracked>;
 
   constructor(
@@ -31,7 +33,8 @@ export class StatusWriter {
   }
 
   observe(tracked: Tracked, observation: Observation): void {
-    this.observations.set(tracked, observation);
+    if (tracked.stored.status?.observedGeneration !== observation.generation) this.own.add(tracked);
+    this.observations.set(tracked, this.own.has(tracked) ? { ...observation, settling: false } : observation);
     this.check(tracked);
   }
 

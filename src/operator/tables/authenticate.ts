@@ -3,6 +3,7 @@ import { TOKEN_AUDIENCE } from '../../control/pod.js';
 import type { Authentication } from '../../control/server.js';
 import { reviewPodToken, type PodClaims, type Review } from '../../kube/token-review.js';
 import type { Context } from '../context.js';
+import { PROXY_LABEL } from '../injection/names.js';
 import type { Cluster } from '../state/cluster.js';
 import { WorkQueue } from '../work-queue.js';
 import type { TableCompiler } from './compiler.js';
@@ -27,7 +28,9 @@ export function createAuthenticator(
     if (review.kind === 'refused') return { refused: review.reason };
     const pod = cluster.pod(review.pod);
     if (pod?.metadata.uid === review.pod.uid && compiler.targetOf(pod)) return { identity: review.pod };
-    return { refused: `pod ${resourceId(review.pod)} is not known as a sidecar or a shared gateway` };
+    // As with a copy that `kubectl debug` made.
+    const hint = pod ? '' : `: has it lost the label ${PROXY_LABEL}?`;
+    return { refused: `pod ${resourceId(review.pod)} is not known as a sidecar or a shared gateway${hint}` };
   }
 
   return async (token) => {

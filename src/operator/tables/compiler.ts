@@ -9,6 +9,7 @@ import type { ProxyPod } from '../state/records.js';
 interface Compiled {
   /** The labels that some selector reads. Pods that agree on these get the same table. */
   readonly labels: readonly string[];
+  /** By the values of those labels, which may be new for each pod, as a Job's name is. */
   readonly tables: Map<string, Table>;
 }
 
@@ -16,6 +17,8 @@ interface Compiled {
 export class TableCompiler {
   readonly installation: Installation;
   private readonly compiled = new WeakMap<Resources, Compiled>();
+  /** The keys asked for since the last `retain`. */
+  private readonly asked = new Map<Compiled, Set<string>>();
   private readonly byContent = new Map<string, Table>();
   private readonly serials = new WeakMap<object, number>();
   private nextSerial = 0;
@@ -47,12 +50,15 @@ export class TableCompiler {
     const key = target.kind === 'gateway' ? target.name : JSON.stringify(compiled.labels.map((label) => own(pod.metadata.labels, label)));
     const table = compiled.tables.get(key) ?? this.intern(compile(resources, target));
     compiled.tables.set(key, table);
+    this.asked.set(compiled, (this.asked.get(compiled) ?? new Set<string>()).add(key));
     return table;
   }
 
   /** Lets go of the tables that are no longer in use. */
   retain(inUse: { has(table: Table): boolean }): void {
     for (const [content, table] of this.byContent) if (!inUse.has(table)) this.byContent.delete(content);
+    for (const [{ tables }, keys] of this.asked) for (const key of tables.keys()) if (!keys.has(key)) tables.delete(key);
+    this.asked.clear();
   }
 
   private intern(table: Table): Table {
