@@ -3,7 +3,7 @@ import { dnsLabel, objectName } from './fields.js';
 import { check, type Checked, type FieldPath, type Issue } from './issues.js';
 import { policySpec } from './policy.js';
 import { API_VERSION, type Metadata, type RateLimitPolicy, type Route, type Secret } from './resources.js';
-import { routeSpec } from './route.js';
+import { routeSpec, type RouteSpec } from './route.js';
 
 export const MAX_RESOURCE_BYTES = 1 << 20;
 export const MAX_NESTING = 32;
@@ -80,20 +80,16 @@ export function parseSecret(input: unknown): Checked<Secret> {
  * answers 500, where leaving it out would send its requests, unauthenticated, to another Route or the application.
  */
 export function salvageRoute(metadata: Metadata, spec: unknown, invalid: string): Route {
-  const salvaged = {};
-  for (const field of ['gateway', 'podSelector', 'matches', 'unless', 'priority']) {
-    const value = isMap(spec) ? spec[field] : undefined;
-    const items = field === 'matches' && Array.isArray(value) ? value.filter(isValidMatch) : undefined;
-    // With no readable Match it must take nothing, rather than everything.
-    if (items?.length === 0 && (value as unknown[]).length > 0) {
-      return { kind: 'Route', metadata, spec: { ...salvaged, unless: [{}] }, invalid };
-    }
-    Object.assign(salvaged, routeSpec.safeParse({ ...salvaged, [field]: items ?? value }).data);
-  }
-  return { kind: 'Route', metadata, spec: salvaged, invalid };
+  const stored = isMap(spec) ? spec : {};
+  const readable = (field: string, value = stored[field]): RouteSpec | undefined => routeSpec.safeParse({ [field]: value }).data;
+  const listed: unknown[] = Array.isArray(stored.matches) ? stored.matches : [];
+  const matches = listed.filter((match) => readable('matches', [match]));
+  const attachment = stored.gateway === undefined ? readable('podSelector') : readable('gateway');
+  // Where its reach cannot be read it must take nothing, rather than everything.
+  const isUnknown = !attachment || stored.discovery !== undefined || (listed.length > 0 && matches.length === 0);
+  const reach = isUnknown ? { unless: [{}] } : { ...readable('matches', matches), ...readable('unless'), ...readable('priority') };
+  return { kind: 'Route', metadata, spec: { ...attachment, ...reach }, invalid };
 }
-
-const isValidMatch = (match: unknown): boolean => routeSpec.safeParse({ matches: [match] }).success;
 
 function checkManifest<T>(schema: z.ZodType<T>, input: unknown): Checked<T> {
   if (!isMap(input)) return { issues: [{ path: [], message: 'must be a map with apiVersion, kind, metadata and spec' }] };

@@ -101,6 +101,7 @@ export const routeSpec = routeFields
     atMostOne(spec, ['podSelector', 'gateway'], context);
     atMostOne(spec, ['discovery', 'matches'], context);
     atMostOne(spec, ['discovery', 'backends'], context);
+    checkDiscovery(spec, context);
     if (spec.backends?.length && spec.backends.every((backend) => backend.weight === 0)) {
       refuse(context, ['backends'], 'needs a weight above 0');
     }
@@ -110,3 +111,12 @@ export const routeSpec = routeFields
     checkPathTemplates(spec, context);
   })
   .meta(cel('!(has(self.podSelector) && has(self.gateway))', 'give at most one of podSelector, gateway'));
+
+/** Each discovered route gains a Match and a filter. If those were invalid, proxies would refuse their whole table. */
+function checkDiscovery(spec: { discovery?: { prefix?: string }; filters?: readonly unknown[] }, context: z.RefinementCtx): void {
+  if (!spec.discovery) return;
+  if (spec.filters?.length === MAX_ITEMS) refuse(context, ['filters'], `may have ${MAX_ITEMS - 1} items with discovery, which adds one`);
+  const longest = `${(spec.discovery.prefix ?? '').replace(/\/+$/, '')}/${'s'.repeat(63)}/**`;
+  const [issue] = routeMatches.safeParse([{ path: longest }]).error?.issues ?? [];
+  if (issue) refuse(context, ['discovery', 'prefix'], issue.code === 'too_big' ? "leaves no room for a Service's name" : issue.message);
+}

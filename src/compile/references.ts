@@ -27,8 +27,11 @@ export function referencesOf({ metadata, spec }: Route, resources: Resources): (
   return found;
 }
 
+/** Kubernetes also allows names such as 999.1.1.1, for which a proxy would refuse its whole table. */
+const isCallable = (host: string): boolean => URL.canParse(`http://${host}`);
+
 export function serviceBackend({ metadata: { namespace, name }, externalName }: Service, port: number, weight: number): TableBackend {
-  if (externalName !== undefined) return { kind: 'dns', authority: `${externalName}:${port}`, weight };
+  if (externalName !== undefined && isCallable(externalName)) return { kind: 'dns', authority: `${externalName}:${port}`, weight };
   return { kind: 'service', key: serviceKey(namespace, name, port), authority: `${name}.${namespace}.svc:${port}`, weight };
 }
 
@@ -72,6 +75,8 @@ export class ReferenceResolver {
     const service = findResource(this.resources.services, namespace, name);
     if (!service) {
       this.unresolved('ServiceNotFound', [...path, 'service', 'name'], `there is no Service "${name}" in namespace "${namespace}"`);
+    } else if (service.externalName !== undefined && !isCallable(service.externalName)) {
+      this.unresolved('ServiceInvalid', [...path, 'service', 'name'], `the externalName of Service "${name}" is not a host name`);
     } else if (service.externalName === undefined && !service.ports.some((each) => each.port === port)) {
       this.unresolved('PortNotFound', [...path, 'service', 'port'], `Service "${name}" has no TCP port ${port}`);
     }

@@ -123,4 +123,6 @@ test('an invalid stored Route keeps the requests that it can be seen to match, a
   const salvaged = (spec) => salvageRoute(metadata, spec, 'why').spec;
   expect(salvaged({ gateway: 'g', matches: [{ path: '/a' }, { path: 'b' }], filters: [{ jwt: {} }] })).toEqual({ gateway: 'g', matches: [{ path: '/a' }] });
   expect(salvaged({ gateway: 'g', matches: [{ path: 'b' }] })).toEqual({ gateway: 'g', unless: [{}] });
+  expect(salvaged({ gateway: 'g', discovery: { prefix: '//' } })).toEqual({ gateway: 'g', unless: [{}] });
+  expect(salvaged({ podSelector: { matchExpressions: [{ key: 'a', operator: 'In' }] } })).toEqual({ unless: [{}] });
 });

@@ -34,7 +34,7 @@ function judgeSpec({ refused, unresolved, warnings }: Findings): Verdict[] {
 }
 
 const NOT_ACCEPTED: Cause = { reason: 'NotAccepted', message: 'This generation was not accepted.' };
-const NO_PROXIES: Cause = { reason: 'NoProxies', message: 'No running proxy holds it. Check what it selects, and that those pods have the sidecar.' };
+const NO_PROXIES: Cause = { reason: 'NoProxies', message: 'No running proxy holds it. Check that it selects or discovers something, and that those pods have the sidecar.' };
 
 function judgeSpread({ total, current, refusal, problem }: Spread, accepted: boolean): Verdict[] {
   const absent = accepted ? NO_PROXIES : NOT_ACCEPTED;
