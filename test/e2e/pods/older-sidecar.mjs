@@ -1,4 +1,13 @@
 // Preloaded into a sidecar, this makes it a release that has never heard of a policy's `rejection`.
-import { policyBehaviour } from '/app/dist/api/policy.js';
+import { registerHooks } from 'node:module';
 
-delete policyBehaviour.rejection;
+/** The word wherever it is not part of a longer name or a file's. */
+const FIELD = /(?<![\w/-])rejection(?![\w-]|\.js)/g;
+
+registerHooks({
+  load(url, context, next) {
+    const loaded = next(url, context);
+    if (!url.startsWith('file:///app/dist/')) return loaded;
+    return { ...loaded, source: Buffer.from(loaded.source).toString().replace(FIELD, 'unheardOf') };
+  },
+});
