@@ -1,0 +1,105 @@
+import { SignJWT } from 'jose';
+import { startConsul } from '../test/support/consul.js';
+import { startPostgres } from '../test/support/postgres.js';
+import { startCluster, startSentinel } from '../test/support/redis.js';
+import { policy, route, secret } from '../test/support/sluice.js';
+import { httpProxy, nginxLua, sluice, traefik, type Start } from './contestants.js';
+import { ONE_CLIENT, type Traffic } from './wrk.js';
+
+export interface Entry {
+  readonly group: string;
+  readonly name: string;
+  readonly traffic: Traffic;
+  readonly start: Start;
+  /** Default: a Redis. */
+  readonly store?: () => Promise<{ url: string; stop(): Promise<unknown> }>;
+  /** Set where most requests are to be refused: how many may pass. */
+  readonly admits?: number;
+}
+
+const PLENTY = 1e9;
+const FLOOD_LIMIT = 1000;
+const TRUST = ['--trusted-proxies', '127.0.0.1/32'];
+
+const range = <T>(count: number, make: (index: number) => T): T[] => Array.from({ length: count }, (_, index) => make(index));
+const hourly = (requests = PLENTY): object[] => [{ requests, window: '1h' }];
+export const perClient = (requests = PLENTY): object[] => [policy('bench', { rules: [{ name: 'client', per: ['clientIP'], limits: hourly(requests) }] })];
+
+export const MANY_CLIENTS: Traffic = {
+  ...ONE_CLIENT,
+  count: 100_000,
+  headers: '{["X-Forwarded-For"] = string.format("198.%d.%d.%d", 18 + math.floor(i / 65536), math.floor(i / 256) % 256, i % 256)}',
+};
+
+function versusPeers(group: string, traffic: Traffic, admits?: number): Entry[] {
+  const limit = admits ?? PLENTY;
+  const forwarded = traffic === MANY_CLIENTS;
+  return Object.entries({
+    Sluice: sluice(() => perClient(limit), forwarded ? TRUST : []),
+    Traefik: traefik(limit, forwarded),
+    'nginx + Lua': nginxLua(limit),
+    'http-proxy': httpProxy(limit),
+  }).map(([name, start]) => ({ group, name, traffic, start, admits }));
+}
+
+function threeLimits(): object[] {
+  const rules = [
+    { name: 'client', per: ['clientIP'], limits: hourly() },
+    { name: 'path', per: ['path'], limits: [{ requests: PLENTY, window: '1h', algorithm: 'SlidingWindow' }] },
+    { name: 'site', limits: [{ requests: PLENTY, period: 'Month' }] },
+  ];
+  return [policy('bench', { rules })];
+}
+
+async function jwtCase(): Promise<Entry> {
+  const key = 'a signing key for the benchmark only';
+  const sign = (user: number): Promise<string> =>
+    new SignJWT({}).setProtectedHeader({ alg: 'HS256' }).setSubject(`user-${user}`).setExpirationTime('1d').sign(Buffer.from(key));
+  const tokens = await Promise.all(range(1000, sign));
+  const manifests = (): object[] => [
+    secret('keys', { key }),
+    route('api', { filters: [{ jwt: { secretRef: { name: 'keys' } } }] }),
+    policy('bench', { rules: [{ name: 'user', per: ['user'], limits: hourly() }] }),
+  ];
+  const headers = `{Authorization = "Bearer " .. ({"${tokens.join('","')}"})[i + 1]}`;
+  return { group: 'JWT, 1,000 users', name: 'Sluice', traffic: { ...ONE_CLIENT, count: tokens.length, headers }, start: sluice(manifests) };
+}
+
+/** Requests go to every Route in turn, and each meets one rule. */
+function tableCase(routes: number, rules: number): Entry {
+  const manifests = (url: string): object[] => [
+    ...range(routes, (index) => route(`r${index}`, { matches: [{ path: `/g${index % rules}/s${index}/**` }], backends: [{ url }] })),
+    policy('bench', { rules: range(rules, (index) => ({ name: `r${index}`, when: [{ path: `/g${index}/**` }], per: ['clientIP'], limits: hourly() })) }),
+  ];
+  const traffic = { ...ONE_CLIENT, count: routes, path: `string.format("/g%d/s%d/item", i % ${rules}, i)` };
+  return { group: `${routes.toLocaleString('en-US')} Routes, ${rules.toLocaleString('en-US')} rules`, name: 'Sluice', traffic, start: sluice(manifests) };
+}
+
+function storeCases(): Entry[] {
+  const stores: [string, Entry['store'], string[]][] = [
+    ['memory', () => Promise.resolve({ url: 'memory://', stop: () => Promise.resolve() }), []],
+    ['Redis Sentinel', () => startSentinel(), []],
+    ['Redis Cluster', () => startCluster(), []],
+    ['PostgreSQL', () => startPostgres(), ['--store-timeout', '1s']],
+    ['Consul', () => startConsul(), ['--store-timeout', '5s']],
+  ];
+  return stores.flatMap(([name, store, flags]) => [
+    { group: 'one client', name: `Sluice on ${name}`, traffic: ONE_CLIENT, start: sluice(() => perClient(), flags), store },
+    { group: '100,000 keys', name: `Sluice on ${name}`, traffic: MANY_CLIENTS, start: sluice(() => perClient(), [...TRUST, ...flags]), store },
+  ]);
+}
+
+export async function allEntries(): Promise<Entry[]> {
+  return [
+    ...versusPeers('one client', ONE_CLIENT),
+    { group: 'one client', name: 'Sluice, no policy', traffic: ONE_CLIENT, start: sluice(() => [], [], 0) },
+    ...versusPeers('100,000 keys', MANY_CLIENTS),
+    ...versusPeers('flood', ONE_CLIENT, FLOOD_LIMIT),
+    ...versusPeers('1 MB bodies', { ...ONE_CLIENT, path: '"/large"' }),
+    { group: 'three limits', name: 'Sluice', traffic: ONE_CLIENT, start: sluice(threeLimits, [], 3) },
+    await jwtCase(),
+    tableCase(5, 5),
+    tableCase(5000, 1000),
+    ...storeCases(),
+  ];
+}

@@ -1,0 +1,41 @@
+import { execFileSync } from 'node:child_process';
+import { readFileSync } from 'node:fs';
+import { cpus, totalmem } from 'node:os';
+
+/** The proxy under test has one core; load, backend and stores share the other. */
+export const PROXY_CORE = '0';
+const LOAD_CORE = '1';
+
+/** Processes started afterwards inherit this. */
+export function moveToLoadCore(): void {
+  pin(process.pid, LOAD_CORE);
+}
+
+export function pin(pid: number, core: string): void {
+  execFileSync('taskset', ['--all-tasks', '--cpu-list', '--pid', core, String(pid)]);
+}
+
+/** A started process inherits the core that this one has at the time. */
+export async function onProxyCore<T>(start: () => Promise<T>): Promise<T> {
+  pin(process.pid, PROXY_CORE);
+  return start().finally(moveToLoadCore);
+}
+
+/** Resident memory now (`VmRSS`) or at its peak (`VmHWM`), in MB of 2^20 bytes. */
+export function memoryMb(pid: number, field: 'VmRSS' | 'VmHWM'): number {
+  return Number(new RegExp(`${field}:\\s*(\\d+)`).exec(readFileSync(`/proc/${pid}/status`, 'utf8'))?.[1]) / 1024;
+}
+
+export function median(values: readonly number[]): number {
+  const sorted = values.toSorted((a, b) => a - b);
+  return ((sorted[(sorted.length - 1) >> 1] ?? NaN) + (sorted[sorted.length >> 1] ?? NaN)) / 2;
+}
+
+export function describeMachine(): string {
+  return `${cpus().length} × ${cpus()[0]?.model}, ${Math.round(totalmem() / 2 ** 30)} GiB, Node ${process.version}`;
+}
+
+export function printTable(title: string, head: readonly string[], rows: readonly (readonly string[])[]): void {
+  const lines = [head, head.map(() => '---'), ...rows].map((row) => `| ${row.join(' | ')} |`);
+  console.log(`\n### ${title}\n\n${lines.join('\n')}`);
+}
