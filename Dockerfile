@@ -3,8 +3,9 @@ WORKDIR /app
 COPY package.json package-lock.json .npmrc ./
 RUN npm ci --ignore-scripts
 COPY tsconfig.json ./
+COPY scripts/build.js scripts/
 COPY src src
-RUN npx tsc --declaration false && chmod +x dist/cli/main.js
+RUN node scripts/build.js
 
 FROM node:24-slim
 # The init container of `redirect` capture runs this image too.

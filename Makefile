@@ -8,8 +8,7 @@ TEST_PROGRAMS := redis-server valkey-server etcd kube-apiserver kubectl helm pro
 .PHONY: build demo test lint format generate image deploy e2e bench clean
 
 build: node_modules/.package-lock.json
-	$(BIN)/tsc
-	@chmod +x dist/cli/main.js
+	node scripts/build.js
 
 node_modules/.package-lock.json: package-lock.json
 	npm ci --ignore-scripts
@@ -23,6 +22,7 @@ test: build
 	$(JEST) $(TESTS)
 
 lint: node_modules/.package-lock.json
+	$(BIN)/tsc
 	$(BIN)/eslint .
 	$(BIN)/prettier --check --log-level warn .
 

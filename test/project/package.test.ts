@@ -13,7 +13,7 @@ const run = async (cwd, command, ...args) => (await promisify(execFile)(command,
 
 // A copy, because packing rebuilds dist/, which other tests are running from.
 beforeAll(async () => {
-  for (const name of ['package.json', 'package-lock.json', '.npmrc', 'tsconfig.json', 'src']) cpSync(join(root, name), join(source, name), { recursive: true });
+  for (const name of ['package.json', 'package-lock.json', '.npmrc', 'tsconfig.json', 'scripts', 'src']) cpSync(join(root, name), join(source, name), { recursive: true });
   await run(source, 'git', 'init', '--quiet');
   await run(source, 'git', 'add', '.');
   await run(source, 'git', '-c', 'user.name=test', '-c', 'user.email=test@example.com', 'commit', '--quiet', '--no-gpg-sign', '--message', 'Copy');

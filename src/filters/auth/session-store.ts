@@ -88,7 +88,7 @@ export class SessionStore {
 
   async #connect(): Promise<Redis> {
     const { host, isTls, ...access } = this.address;
-    const { Redis } = await import('ioredis');
+    const { Redis } = (await import('ioredis')).default;
     const redis = new Redis({
       ...access,
       host: this.sharedGateway ? await checkedAddress(host) : host,

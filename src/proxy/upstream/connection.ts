@@ -1,13 +1,10 @@
-import { createRequire } from 'node:module';
 import type { LookupFunction, Socket } from 'node:net';
 import type * as undici from 'undici';
+// undici's entry point also loads fetch, WebSocket, caches and mocks, which cost start-up time and memory.
+import buildConnector from 'undici/lib/core/connect.js';
+import Client from 'undici/lib/dispatcher/client.js';
 import { MAX_HEADER_BYTES } from '../bounds.js';
 import { Deadline } from '../deadline.js';
-
-// undici's entry point also loads fetch, WebSocket, caches and mocks, which cost start-up time and memory.
-const require = createRequire(import.meta.url);
-const Client = require('undici/lib/dispatcher/client.js') as typeof undici.Client;
-const buildConnector = require('undici/lib/core/connect.js') as typeof undici.buildConnector;
 
 /** Below the 5 s after which many servers close an idle connection. A server's `Keep-Alive` hint overrides it. */
 const KEEP_ALIVE_MS = 4000;
