@@ -26,7 +26,8 @@ function importRules(folder) {
     regex: `^(\\.\\./)+${other}/`,
     message: `${folder}/ may not import ${other}/: see docs/architecture.md.`,
   }));
-  if (folder !== 'kube') patterns.push({ group: ['@kubernetes/*'], message: 'Only kube/ imports the Kubernetes client.' });
+  if (folder !== 'kube')
+    patterns.push({ group: ['@kubernetes/*'], message: 'Only kube/ imports the Kubernetes client.' });
   return { files: [`src/${folder}/**`], rules: { 'no-restricted-imports': ['error', { patterns }] } };
 }
 

@@ -21,14 +21,18 @@ const PLENTY = 1e9;
 const FLOOD_LIMIT = 1000;
 const TRUST = ['--trusted-proxies', '127.0.0.1/32'];
 
-const range = <T>(count: number, make: (index: number) => T): T[] => Array.from({ length: count }, (_, index) => make(index));
+const range = <T>(count: number, make: (index: number) => T): T[] =>
+  Array.from({ length: count }, (_, index) => make(index));
 const hourly = (requests = PLENTY): object[] => [{ requests, window: '1h' }];
-export const perClient = (requests = PLENTY): object[] => [policy('bench', { rules: [{ name: 'client', per: ['clientIP'], limits: hourly(requests) }] })];
+export const perClient = (requests = PLENTY): object[] => [
+  policy('bench', { rules: [{ name: 'client', per: ['clientIP'], limits: hourly(requests) }] }),
+];
 
 export const MANY_CLIENTS: Traffic = {
   ...ONE_CLIENT,
   count: 100_000,
-  headers: '{["X-Forwarded-For"] = string.format("198.%d.%d.%d", 18 + math.floor(i / 65536), math.floor(i / 256) % 256, i % 256)}',
+  headers:
+    '{["X-Forwarded-For"] = string.format("198.%d.%d.%d", 18 + math.floor(i / 65536), math.floor(i / 256) % 256, i % 256)}',
 };
 
 function versusPeers(group: string, traffic: Traffic, admits?: number): Entry[] {
@@ -54,7 +58,11 @@ function threeLimits(): object[] {
 async function jwtCase(): Promise<Entry> {
   const key = 'a signing key for the benchmark only';
   const sign = (user: number): Promise<string> =>
-    new SignJWT({}).setProtectedHeader({ alg: 'HS256' }).setSubject(`user-${user}`).setExpirationTime('1d').sign(Buffer.from(key));
+    new SignJWT({})
+      .setProtectedHeader({ alg: 'HS256' })
+      .setSubject(`user-${user}`)
+      .setExpirationTime('1d')
+      .sign(Buffer.from(key));
   const tokens = await Promise.all(range(1000, sign));
   const manifests = (): object[] => [
     secret('keys', { key }),
@@ -62,17 +70,36 @@ async function jwtCase(): Promise<Entry> {
     policy('bench', { rules: [{ name: 'user', per: ['user'], limits: hourly() }] }),
   ];
   const headers = `{Authorization = "Bearer " .. ({"${tokens.join('","')}"})[i + 1]}`;
-  return { group: 'JWT, 1,000 users', name: 'Sluice', traffic: { ...ONE_CLIENT, count: tokens.length, headers }, start: sluice(manifests) };
+  return {
+    group: 'JWT, 1,000 users',
+    name: 'Sluice',
+    traffic: { ...ONE_CLIENT, count: tokens.length, headers },
+    start: sluice(manifests),
+  };
 }
 
 /** Requests go to every Route in turn, and each meets one rule. */
 function tableCase(routes: number, rules: number): Entry {
   const manifests = (url: string): object[] => [
-    ...range(routes, (index) => route(`r${index}`, { matches: [{ path: `/g${index % rules}/s${index}/**` }], backends: [{ url }] })),
-    policy('bench', { rules: range(rules, (index) => ({ name: `r${index}`, when: [{ path: `/g${index}/**` }], per: ['clientIP'], limits: hourly() })) }),
+    ...range(routes, (index) =>
+      route(`r${index}`, { matches: [{ path: `/g${index % rules}/s${index}/**` }], backends: [{ url }] }),
+    ),
+    policy('bench', {
+      rules: range(rules, (index) => ({
+        name: `r${index}`,
+        when: [{ path: `/g${index}/**` }],
+        per: ['clientIP'],
+        limits: hourly(),
+      })),
+    }),
   ];
   const traffic = { ...ONE_CLIENT, count: routes, path: `string.format("/g%d/s%d/item", i % ${rules}, i)` };
-  return { group: `${routes.toLocaleString('en-US')} Routes, ${rules.toLocaleString('en-US')} rules`, name: 'Sluice', traffic, start: sluice(manifests) };
+  return {
+    group: `${routes.toLocaleString('en-US')} Routes, ${rules.toLocaleString('en-US')} rules`,
+    name: 'Sluice',
+    traffic,
+    start: sluice(manifests),
+  };
 }
 
 function storeCases(): Entry[] {
@@ -84,8 +111,20 @@ function storeCases(): Entry[] {
     ['Consul', () => startConsul(), ['--store-timeout', '5s']],
   ];
   return stores.flatMap(([name, store, flags]) => [
-    { group: 'one client', name: `Sluice on ${name}`, traffic: ONE_CLIENT, start: sluice(() => perClient(), flags), store },
-    { group: '100,000 keys', name: `Sluice on ${name}`, traffic: MANY_CLIENTS, start: sluice(() => perClient(), [...TRUST, ...flags]), store },
+    {
+      group: 'one client',
+      name: `Sluice on ${name}`,
+      traffic: ONE_CLIENT,
+      start: sluice(() => perClient(), flags),
+      store,
+    },
+    {
+      group: '100,000 keys',
+      name: `Sluice on ${name}`,
+      traffic: MANY_CLIENTS,
+      start: sluice(() => perClient(), [...TRUST, ...flags]),
+      store,
+    },
   ]);
 }
 

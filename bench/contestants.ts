@@ -2,7 +2,15 @@ import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import type { Redis } from 'ioredis';
 import { stringify } from 'yaml';
-import { eventually, freePort, program, root, startProcess, waitForPort, type Running } from '../test/support/processes.js';
+import {
+  eventually,
+  freePort,
+  program,
+  root,
+  startProcess,
+  waitForPort,
+  type Running,
+} from '../test/support/processes.js';
 import { runSluice, startSluice } from '../test/support/sluice.js';
 import { startNginx } from './nginx.js';
 
@@ -30,9 +38,14 @@ export function sluice(manifests: (backend: string) => object[], flags: string[]
     const backend = `http://127.0.0.1:${backendPort}`;
     const proxy = await startSluice(manifests(backend), ['--upstream', backend, '--store', storeUrl, ...flags], ENV);
     async function counted(): Promise<number> {
-      if (await proxy.metric('sluice_ratelimit_degraded_total')) throw new Error(`Sluice limited without its store:\n${proxy.stderr()}`);
-      if (storeUrl.startsWith('memory:')) return (await proxy.metric('sluice_ratelimit_decisions_total', { result: 'allowed' })) ?? 0;
-      const usage = await runSluice(['usage', 'bench', '--config', proxy.config, '--store', storeUrl, '--top', '999999', '-o', 'json'], { env: ENV });
+      if (await proxy.metric('sluice_ratelimit_degraded_total'))
+        throw new Error(`Sluice limited without its store:\n${proxy.stderr()}`);
+      if (storeUrl.startsWith('memory:'))
+        return (await proxy.metric('sluice_ratelimit_decisions_total', { result: 'allowed' })) ?? 0;
+      const usage = await runSluice(
+        ['usage', 'bench', '--config', proxy.config, '--store', storeUrl, '--top', '999999', '-o', 'json'],
+        { env: ENV },
+      );
       if (usage.code !== 0) throw new Error(usage.stderr);
       const { counters } = JSON.parse(usage.stdout) as { counters: { used: number }[] };
       return counters.reduce((sum, { used }) => sum + used, 0) / limitsEach;
@@ -76,14 +89,18 @@ export function traefik(limit: number, forwarded: boolean): Start {
       if (!(await fetch(`http://127.0.0.1:${port}/`)).ok) throw new Error(`Traefik did not start: ${running.stdout()}`);
     });
     // A token bucket keeps no total, so the calls of its script stand in for one.
-    const counted = async (): Promise<number> => Number(/cmdstat_evalsha:calls=(\d+)/.exec(await redis.info('commandstats'))?.[1]);
+    const counted = async (): Promise<number> =>
+      Number(/cmdstat_evalsha:calls=(\d+)/.exec(await redis.info('commandstats'))?.[1]);
     return { ...running, port, counted };
   };
 }
 
 export function nginxLua(limit: number): Start {
   return async ({ folder, backendPort, storeUrl, redis }) => {
-    const sha = await redis.script('LOAD', "local n = redis.call('INCR', KEYS[1]) if n == 1 then redis.call('EXPIRE', KEYS[1], 3600) end return n");
+    const sha = await redis.script(
+      'LOAD',
+      "local n = redis.call('INCR', KEYS[1]) if n == 1 then redis.call('EXPIRE', KEYS[1], 3600) end return n",
+    );
     const running = await startNginx(
       folder,
       (port) => `upstream backend { server 127.0.0.1:${backendPort}; keepalive 128; keepalive_requests 1000000000; }
@@ -105,7 +122,13 @@ export function nginxLua(limit: number): Start {
 export function httpProxy(limit: number): Start {
   return async ({ backendPort, storeUrl, redis }) => {
     const port = await freePort();
-    const args = [join(root, 'bench/peers/http-proxy.js'), String(port), `http://127.0.0.1:${backendPort}`, storeUrl, String(limit)];
+    const args = [
+      join(root, 'bench/peers/http-proxy.js'),
+      String(port),
+      `http://127.0.0.1:${backendPort}`,
+      storeUrl,
+      String(limit),
+    ];
     const running = startProcess(process.execPath, args);
     await waitForPort(port);
     return { ...running, port, counted: () => sumOfCounters(redis) };

@@ -15,7 +15,9 @@ export async function startNginx(folder: string, http: (port: number) => string)
   const prefix = join(folder, `nginx-${port}`);
   mkdirSync(prefix);
   chmodSync(folder, 0o755);
-  const temporary = ['client_body', 'proxy', 'fastcgi', 'uwsgi', 'scgi'].map((kind) => `${kind}_temp_path ${prefix}/${kind};`);
+  const temporary = ['client_body', 'proxy', 'fastcgi', 'uwsgi', 'scgi'].map(
+    (kind) => `${kind}_temp_path ${prefix}/${kind};`,
+  );
   writeFileSync(
     join(prefix, 'nginx.conf'),
     `${MODULES.map((path) => `load_module ${path};`).join('\n')}

@@ -33,10 +33,21 @@ async function prepare(entry: Entry, backendPort: number): Promise<Runner> {
   cleanups.push(() => store.stop());
   const redis = new Redis(entry.store ? '' : store.url, { lazyConnect: true });
   cleanups.push(() => redis.disconnect());
-  const contestant = await onProxyCore(() => entry.start({ folder: folder.path, backendPort, storeUrl: store.url, redis }));
+  const contestant = await onProxyCore(() =>
+    entry.start({ folder: folder.path, backendPort, storeUrl: store.url, redis }),
+  );
   cleanups.push(() => contestant.stop());
   const idleMb = memoryMb(contestant.child.pid ?? 0, 'VmRSS');
-  return { entry, contestant, redis: entry.store ? undefined : redis, idleMb, rounds: [], addedMs: [], sent: 0, refused: 0 };
+  return {
+    entry,
+    contestant,
+    redis: entry.store ? undefined : redis,
+    idleMb,
+    rounds: [],
+    addedMs: [],
+    sent: 0,
+    refused: 0,
+  };
 }
 
 async function redisCpuUs(redis: Redis | undefined): Promise<number> {
@@ -47,7 +58,11 @@ async function redisCpuUs(redis: Redis | undefined): Promise<number> {
 
 async function load(runner: Runner, connections: number, seconds: number): Promise<Load & { redisUs: number }> {
   const before = await redisCpuUs(runner.redis);
-  const result = await runWrk(folder.path, runner.contestant.port, runner.entry.traffic, { connections, seconds, first: runner.sent });
+  const result = await runWrk(folder.path, runner.contestant.port, runner.entry.traffic, {
+    connections,
+    seconds,
+    first: runner.sent,
+  });
   runner.sent += result.requests;
   runner.refused += result.refused + result.socketErrors;
   return { ...result, redisUs: ((await redisCpuUs(runner.redis)) - before) / result.requests };
@@ -66,25 +81,41 @@ async function verify({ entry, contestant, sent, refused }: Runner): Promise<str
 function report(runners: readonly Runner[]): void {
   const simple = runners.find(({ entry }) => entry.group === 'one client' && entry.name === 'Sluice');
   const shown = (value: number, digits: number): string =>
-    Number.isNaN(value) ? '' : value.toLocaleString('en-US', { minimumFractionDigits: digits, maximumFractionDigits: digits });
+    Number.isNaN(value)
+      ? ''
+      : value.toLocaleString('en-US', { minimumFractionDigits: digits, maximumFractionDigits: digits });
   const groups = [...new Set(runners.map(({ entry }) => entry.group))];
-  const rows = groups.flatMap((group) => runners.filter(({ entry }) => entry.group === group)).map(({ entry, contestant, rounds, addedMs, idleMb }) => {
-    const middle = (field: keyof Load | 'redisUs'): number => median(rounds.map((round) => round[field]));
-    // Within each round, so that the machine's drift cancels out.
-    const relative = median(rounds.map((round, index) => round.perSecond / (simple?.rounds[index]?.perSecond ?? NaN)));
-    return [
-      entry.group,
-      entry.name,
-      shown(middle('perSecond'), 0),
-      shown(relative, 2),
-      shown(middle('p50Ms'), 1),
-      shown(middle('p99Ms'), 1),
-      shown(median(addedMs) * 1000, 0),
-      shown(middle('redisUs'), 1),
-      `${shown(idleMb, 0)} / ${shown(memoryMb(contestant.child.pid ?? 0, 'VmHWM'), 0)}`,
-    ];
-  });
-  const head = ['case', 'proxy', 'requests/s', 'relative', 'p50 ms', 'p99 ms', 'added µs', 'Redis µs', 'MB at start / peak'];
+  const rows = groups
+    .flatMap((group) => runners.filter(({ entry }) => entry.group === group))
+    .map(({ entry, contestant, rounds, addedMs, idleMb }) => {
+      const middle = (field: keyof Load | 'redisUs'): number => median(rounds.map((round) => round[field]));
+      // Within each round, so that the machine's drift cancels out.
+      const relative = median(
+        rounds.map((round, index) => round.perSecond / (simple?.rounds[index]?.perSecond ?? NaN)),
+      );
+      return [
+        entry.group,
+        entry.name,
+        shown(middle('perSecond'), 0),
+        shown(relative, 2),
+        shown(middle('p50Ms'), 1),
+        shown(middle('p99Ms'), 1),
+        shown(median(addedMs) * 1000, 0),
+        shown(middle('redisUs'), 1),
+        `${shown(idleMb, 0)} / ${shown(memoryMb(contestant.child.pid ?? 0, 'VmHWM'), 0)}`,
+      ];
+    });
+  const head = [
+    'case',
+    'proxy',
+    'requests/s',
+    'relative',
+    'p50 ms',
+    'p99 ms',
+    'added µs',
+    'Redis µs',
+    'MB at start / peak',
+  ];
   printTable(`Proxies: ${describeMachine()}; medians of ${ROUNDS} rounds of ${SECONDS} s`, head, rows);
 }
 

@@ -36,11 +36,24 @@ const combined: Format = (address, time, path) => {
 
 const FORMATS: Record<string, Format> = {
   combined,
-  'ingress-nginx': (...request) => `${combined(...request)} 312 0.012 [shop-orders-80] [] 10.1.0.7:8080 512 0.011 200 5f1c0a9e7b3d4c2a`,
+  'ingress-nginx': (...request) =>
+    `${combined(...request)} 312 0.012 [shop-orders-80] [] 10.1.0.7:8080 512 0.011 200 5f1c0a9e7b3d4c2a`,
   envoy: (address, time, path) =>
     `[${time.toISOString()}] "GET ${path} HTTP/1.1" 200 - 0 512 12 11 "${address}" "${AGENT}" "5f1c0a9e-7b3d" "shop.example" "10.1.0.7:8080"`,
   sluice: (clientIP, time, path) =>
-    JSON.stringify({ time, requestId: '5f1c0a9e7b3d4c2a', clientIP, method: 'GET', host: 'shop.example', path, route: '', status: 200, durationMs: 12.3, bytesSent: 512, upstreamMs: 11.1 }),
+    JSON.stringify({
+      time,
+      requestId: '5f1c0a9e7b3d4c2a',
+      clientIP,
+      method: 'GET',
+      host: 'shop.example',
+      path,
+      route: '',
+      status: 200,
+      durationMs: 12.3,
+      bytesSent: 512,
+      upstreamMs: 11.1,
+    }),
 };
 
 /** Every tenth line is from one greedy client, and lines are up to two seconds out of order. */
@@ -59,7 +72,9 @@ function writeLog(file: string, format: Format, lines: number, clients: number):
 
 function measure(args: string[], lines: number): { seconds: number; megabytes: number; limited?: number } {
   const startedMs = performance.now();
-  const { status, stdout, stderr } = spawnSync(process.execPath, ['--import', REPORT_MEMORY, ...args], { encoding: 'utf8' });
+  const { status, stdout, stderr } = spawnSync(process.execPath, ['--import', REPORT_MEMORY, ...args], {
+    encoding: 'utf8',
+  });
   const seconds = (performance.now() - startedMs) / 1000;
   if (status !== 0) throw new Error(stderr);
   const { total, limited } = JSON.parse(stdout) as { total: number; limited?: number };
@@ -78,10 +93,15 @@ function runCase(name: string, format: Format, lines: number, clients: number): 
     bare: measure(['-e', READLINE, log], lines),
     replay: measure([CLI, 'replay', '--config', config, '-o', 'json', log], lines),
   }));
-  const [bare, replay] = [median(rounds.map((round) => round.bare.seconds)), median(rounds.map((round) => round.replay.seconds))];
+  const [bare, replay] = [
+    median(rounds.map((round) => round.bare.seconds)),
+    median(rounds.map((round) => round.replay.seconds)),
+  ];
   const megabytes = median(rounds.map((round) => round.replay.megabytes));
   const ratio = `${(replay / bare).toFixed(1)}${replay / bare > TARGET_RATIO ? ` (over ${TARGET_RATIO})` : ''}`;
-  console.log(`| ${name} | ${lines.toLocaleString('en-US')} | ${bare.toFixed(2)} s | ${replay.toFixed(2)} s | ${ratio} | ${megabytes.toFixed(0)} MB |`);
+  console.log(
+    `| ${name} | ${lines.toLocaleString('en-US')} | ${bare.toFixed(2)} s | ${replay.toFixed(2)} s | ${ratio} | ${megabytes.toFixed(0)} MB |`,
+  );
 }
 
 try {

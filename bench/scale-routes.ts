@@ -16,7 +16,10 @@ const routeAt = (index: number, backend: string, version: number) =>
     `route-${index}`,
     {
       matches: [{ path: `/service-${index}/**` }],
-      filters: [{ rewrite: { stripPrefix: `/service-${index}` } }, { responseHeaders: { set: { 'X-Version': String(version) } } }],
+      filters: [
+        { rewrite: { stripPrefix: `/service-${index}` } },
+        { responseHeaders: { set: { 'X-Version': String(version) } } },
+      ],
       backends: [{ url: backend }],
     },
     NAMESPACE,
@@ -31,7 +34,17 @@ export async function measureRoutes(rig: Rig, sizes: readonly number[]): Promise
   const folder = await createPod(rig, NAMESPACE, 'proxy');
   const [address, admin] = [`127.0.0.1:${await freePort()}`, `127.0.0.1:${await freePort()}`];
   const folders = ['--identity-dir', folder, '--state-dir', folder];
-  const proxy = startProcess(process.execPath, [cliPath, 'sidecar', '--operator', operator.controlUrl, '--listen', address, '--admin', admin, ...folders]);
+  const proxy = startProcess(process.execPath, [
+    cliPath,
+    'sidecar',
+    '--operator',
+    operator.controlUrl,
+    '--listen',
+    address,
+    '--admin',
+    admin,
+    ...folders,
+  ]);
   const pool = new Pool(`http://${address}`);
   let [requests, failed, version] = [0, 0, 0];
 
@@ -61,10 +74,14 @@ export async function measureRoutes(rig: Rig, sizes: readonly number[]): Promise
   }
 
   async function measure(size: number): Promise<object> {
-    await eventually(async () => {
-      const held = metricValue(await (await fetch(`http://${admin}/metrics`)).text(), 'sluice_table_routes');
-      if (held !== size) throw new Error(`the proxy has ${held} of ${size} Routes:\n${proxy.stderr()}`);
-    }, 90_000, 250);
+    await eventually(
+      async () => {
+        const held = metricValue(await (await fetch(`http://${admin}/metrics`)).text(), 'sluice_table_routes');
+        if (held !== size) throw new Error(`the proxy has ${held} of ${size} Routes:\n${proxy.stderr()}`);
+      },
+      90_000,
+      250,
+    );
     const settled = await settle(rig);
     [requests, failed] = [0, 0];
     let writing = true;

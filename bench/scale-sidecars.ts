@@ -12,7 +12,11 @@ const EDITS = 5;
 const PAUSE_MS = 1000;
 
 const policyOf = (requests: number) =>
-  policy('limit', { rules: [{ name: 'per-client', per: ['clientIP'], limits: [{ requests, window: '1m' }] }] }, NAMESPACE);
+  policy(
+    'limit',
+    { rules: [{ name: 'per-client', per: ['clientIP'], limits: [{ requests, window: '1m' }] }] },
+    NAMESPACE,
+  );
 
 /**
  * For each number of sidecars: the time from the start of a policy's edit until the last has parsed it.
@@ -33,13 +37,22 @@ export async function measureSidecars(rig: Rig, sizes: readonly number[]): Promi
       return [];
     };
     const identityFolder = await createPod(rig, NAMESPACE, `pod-${index}`);
-    clients.push(new ControlClient({ url: operator.controlUrl, identityFolder, apply, logger: silentLogger, metrics: new Metrics() }));
+    clients.push(
+      new ControlClient({
+        url: operator.controlUrl,
+        identityFolder,
+        apply,
+        logger: silentLogger,
+        metrics: new Metrics(),
+      }),
+    );
   }
 
   const lastArrival = () =>
     eventually(() => {
       const times = [...(arrivals.get(amount)?.values() ?? [])];
-      if (times.length < clients.length) throw new Error(`${times.length} of ${clients.length} sidecars have the policy`);
+      if (times.length < clients.length)
+        throw new Error(`${times.length} of ${clients.length} sidecars have the policy`);
       return Math.max(...times);
     }, 90_000);
 

@@ -20,7 +20,10 @@ const { values } = parseArgs({
 
 function parseSizes(flag: 'routes' | 'sidecars'): number[] {
   if (!/^[1-9]\d*(,[1-9]\d*)*$/.test(values[flag])) throw new Error(`--${flag} takes numbers with commas between`);
-  return values[flag].split(',').map(Number).sort((a, b) => a - b);
+  return values[flag]
+    .split(',')
+    .map(Number)
+    .sort((a, b) => a - b);
 }
 
 /** Each part gets an API server and operator of its own, so that its memory is its own. */

@@ -20,7 +20,9 @@ let swaps = 0;
 let aborts = 0;
 // Each table has a Route with a new name, so that whatever is kept for a Route must be let go.
 const nextTable = (): object[] => [...perClient(1e9 + ++swaps), route(`r${swaps}`, { backends: [{ url }] })];
-const proxy = await onProxyCore(() => startSluice(nextTable(), ['--store', redis.url, '--trusted-proxies', '127.0.0.1/32']));
+const proxy = await onProxyCore(() =>
+  startSluice(nextTable(), ['--store', redis.url, '--trusted-proxies', '127.0.0.1/32']),
+);
 const pid = proxy.child.pid ?? 0;
 
 function abortDownload(): void {
@@ -40,7 +42,11 @@ try {
     sent += load.requests;
     const failed = load.refused + load.socketErrors;
     if (failed > 0) process.exitCode = 1;
-    rows.push([minute, sent, failed, aborts, swaps, memoryMb(pid, 'VmRSS'), memoryMb(pid, 'VmHWM')].map((value) => Math.round(value).toLocaleString('en-US')));
+    rows.push(
+      [minute, sent, failed, aborts, swaps, memoryMb(pid, 'VmRSS'), memoryMb(pid, 'VmHWM')].map((value) =>
+        Math.round(value).toLocaleString('en-US'),
+      ),
+    );
     console.error(`minute ${minute} of ${MINUTES}: ${memoryMb(pid, 'VmRSS').toFixed(0)} MB`);
   }
   printTable(`Soak: ${describeMachine()}`, ['minute', 'requests', 'failed', 'aborts', 'tables', 'MB', 'peak MB'], rows);

@@ -14,8 +14,20 @@ const redis = await startRedis();
 const config = join(folder.path, 'policy.yaml');
 writeFileSync(config, toYaml(perClient()));
 
-const serve = (port: number): string => `require('node:http').createServer((_, response) => response.end()).listen(${port}, '127.0.0.1')`;
-const sluice = (store: string) => (port: number) => [cliPath, 'proxy', '--config', config, '--store', store, '--listen', '127.0.0.1:0', '--admin', `127.0.0.1:${port}`];
+const serve = (port: number): string =>
+  `require('node:http').createServer((_, response) => response.end()).listen(${port}, '127.0.0.1')`;
+const sluice = (store: string) => (port: number) => [
+  cliPath,
+  'proxy',
+  '--config',
+  config,
+  '--store',
+  store,
+  '--listen',
+  '127.0.0.1:0',
+  '--admin',
+  `127.0.0.1:${port}`,
+];
 const programs: [string, (port: number) => string[]][] = [
   ['bare `node:http` server', (port) => ['-e', serve(port)]],
   ['Sluice on memory', sluice('memory://')],
@@ -28,7 +40,11 @@ async function timeToReady(args: (port: number) => string[]): Promise<number> {
   const running = startProcess(process.execPath, args(port));
   try {
     await waitForPort(port, 10_000, 2);
-    await eventually(async () => (await fetch(`http://127.0.0.1:${port}/readyz`)).ok || Promise.reject(new Error('not ready')), 10_000, 2);
+    await eventually(
+      async () => (await fetch(`http://127.0.0.1:${port}/readyz`)).ok || Promise.reject(new Error('not ready')),
+      10_000,
+      2,
+    );
     return performance.now() - startedAt;
   } finally {
     await running.stop();
@@ -41,7 +57,11 @@ try {
     for (const [index, [, args]] of programs.entries()) times[index]?.push(await timeToReady(args));
   }
   const medians = times.map(median);
-  const rows = programs.map(([name], index) => [name, (medians[index] ?? NaN).toFixed(0), ((medians[index] ?? NaN) / (medians[0] ?? NaN)).toFixed(1)]);
+  const rows = programs.map(([name], index) => [
+    name,
+    (medians[index] ?? NaN).toFixed(0),
+    ((medians[index] ?? NaN) / (medians[0] ?? NaN)).toFixed(1),
+  ]);
   printTable(`Start to ready: ${describeMachine()}; medians of ${ROUNDS}`, ['program', 'ms', 'relative'], rows);
 } finally {
   await redis.stop();

@@ -31,7 +31,12 @@ function done(summary, latency)
 end`;
 
 /** `first` is where in the traffic to begin, so that short runs together still cover all of it. */
-export async function runWrk(folder: string, port: number, traffic: Traffic, options: { connections: number; seconds: number; first?: number }): Promise<Load> {
+export async function runWrk(
+  folder: string,
+  port: number,
+  traffic: Traffic,
+  options: { connections: number; seconds: number; first?: number },
+): Promise<Load> {
   const script = join(folder, `wrk-${port}.lua`);
   writeFileSync(
     script,
@@ -42,7 +47,16 @@ end
 function request() at = (at + 1) % ${traffic.count} return requests[at] end
 ${REPORT}`,
   );
-  const args = ['-t1', `-c${options.connections}`, `-d${options.seconds}s`, '--timeout', '10s', '-s', script, `http://127.0.0.1:${port}`];
+  const args = [
+    '-t1',
+    `-c${options.connections}`,
+    `-d${options.seconds}s`,
+    '--timeout',
+    '10s',
+    '-s',
+    script,
+    `http://127.0.0.1:${port}`,
+  ];
   const { stdout } = await promisify(execFile)('wrk', args);
   return JSON.parse(stdout.slice(stdout.indexOf('{'))) as Load;
 }

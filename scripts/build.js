@@ -20,7 +20,9 @@ buildSync({
   target: 'node20',
   external: Object.keys(dependencies).filter((name) => !BUNDLED.includes(name)),
   // Bundled CommonJS still calls `require` for Node's own modules.
-  banner: { js: "import { createRequire as requireFor } from 'node:module'; const require = requireFor(import.meta.url);" },
+  banner: {
+    js: "import { createRequire as requireFor } from 'node:module'; const require = requireFor(import.meta.url);",
+  },
 });
 
 const tsc = fileURLToPath(import.meta.resolve('typescript/bin/tsc'));

@@ -15,7 +15,9 @@ async function choosePort(preferred: number): Promise<number> {
   return port;
 }
 
-const application = createServer((request, response) => response.end(`Hello from the application, at ${request.url}\n`));
+const application = createServer((request, response) =>
+  response.end(`Hello from the application, at ${request.url}\n`),
+);
 const upstream = `http://${HOST}:${await listen(application, { host: HOST, port: 0 })}`;
 const [address, admin] = [`${HOST}:${await choosePort(8080)}`, `${HOST}:${await choosePort(15090)}`];
 const args = ['proxy', '--config', CONFIG, '--upstream', upstream, '--listen', address, '--admin', admin];
@@ -44,7 +46,8 @@ if (refusal) console.log(`\nA 429 says why:\n\n  ${refusal.trim()}`);
 
 const metrics = await (await fetch(`http://${admin}/metrics`)).text();
 console.log(`\nFrom http://${admin}/metrics:\n`);
-for (const line of metrics.match(/^sluice_(requests|ratelimit_decisions)_total.* [1-9]\d*$/gm) ?? []) console.log(`  ${line}`);
+for (const line of metrics.match(/^sluice_(requests|ratelimit_decisions)_total.* [1-9]\d*$/gm) ?? [])
+  console.log(`  ${line}`);
 
 if (process.stdout.isTTY) {
   console.log(`

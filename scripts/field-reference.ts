@@ -19,16 +19,29 @@ function rows(schema: OpenApiSchema, prefix: string): string[] {
     const notes = [
       schema.required?.includes(name) ? '**Required.**' : '',
       field.description ?? '',
-      field.default === undefined ? '' : `Default: \`${typeof field.default === 'string' ? field.default : JSON.stringify(field.default)}\`.`,
+      field.default === undefined
+        ? ''
+        : `Default: \`${typeof field.default === 'string' ? field.default : JSON.stringify(field.default)}\`.`,
     ];
     const row = `| \`${prefix}${name}\` | ${typeOf(field)} | ${notes.filter(Boolean).join(' ').replaceAll('|', '\\|')} |`;
     const inner = field.items ?? field;
-    return isMatch(inner) || isSelector(inner) ? [row] : [row, ...rows(inner, `${prefix}${name}${field.items ? '[]' : ''}.`)];
+    return isMatch(inner) || isSelector(inner)
+      ? [row]
+      : [row, ...rows(inner, `${prefix}${name}${field.items ? '[]' : ''}.`)];
   });
 }
 
 function section(title: string, introduction: string, schema: OpenApiSchema): string {
-  return [`## ${title}`, '', introduction, '', '| field | type | meaning |', '| --- | --- | --- |', ...rows(schema, ''), ''].join('\n');
+  return [
+    `## ${title}`,
+    '',
+    introduction,
+    '',
+    '| field | type | meaning |',
+    '| --- | --- | --- |',
+    ...rows(schema, ''),
+    '',
+  ].join('\n');
 }
 
 export function fieldReference(): string {

@@ -6,7 +6,11 @@ import { fieldReference } from './field-reference.js';
 export function generatedFiles(): Map<string, string> {
   const files = new Map([['docs/reference.md', fieldReference()]]);
   for (const kind of KINDS) {
-    const yaml = stringify(customResourceDefinition(kind), { aliasDuplicateObjects: false, lineWidth: 0, version: '1.1' });
+    const yaml = stringify(customResourceDefinition(kind), {
+      aliasDuplicateObjects: false,
+      lineWidth: 0,
+      version: '1.1',
+    });
     // Helm reads only files inside the chart, so it has a copy.
     for (const folder of ['crds', 'charts/sluice/files/crds']) {
       files.set(`${folder}/${kind.plural}.yaml`, `# Generated from src/api by \`make generate\`.\n${yaml}`);

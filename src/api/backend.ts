@@ -20,7 +20,10 @@ export const backendTarget = z.strictObject(targetFields).superRefine(oneTarget)
 export type BackendTarget = z.output<typeof backendTarget>;
 
 export const backendSchema = z
-  .strictObject({ ...targetFields, weight: z.int().min(0).max(1_000_000).default(1).describe('Its share of requests. 0 gets none.') })
+  .strictObject({
+    ...targetFields,
+    weight: z.int().min(0).max(1_000_000).default(1).describe('Its share of requests. 0 gets none.'),
+  })
   .superRefine(oneTarget)
   .meta(oneTargetRule);
 export type Backend = z.output<typeof backendSchema>;

@@ -57,12 +57,15 @@ function makeStructural(source: OpenApiSchema): OpenApiSchema {
   if (schema.maximum === Number.MAX_SAFE_INTEGER) delete schema.maximum;
   if (schema.minimum === Number.MIN_SAFE_INTEGER) delete schema.minimum;
   // Kubernetes itself refuses or prunes unknown fields, and forbids saying so.
-  if (typeof additionalProperties !== 'object' || schema['x-kubernetes-preserve-unknown-fields']) delete schema.additionalProperties;
+  if (typeof additionalProperties !== 'object' || schema['x-kubernetes-preserve-unknown-fields'])
+    delete schema.additionalProperties;
   else schema.additionalProperties = makeStructural(additionalProperties);
   if (Array.isArray(allOf)) schema.allOf = (allOf as OpenApiSchema[]).map(({ pattern }) => ({ pattern }));
   if (items) schema.items = makeStructural(items);
   if (properties) {
-    schema.properties = Object.fromEntries(Object.entries(properties).map(([name, child]) => [name, makeStructural(child)]));
+    schema.properties = Object.fromEntries(
+      Object.entries(properties).map(([name, child]) => [name, makeStructural(child)]),
+    );
   }
   return schema;
 }
@@ -104,9 +107,23 @@ export function customResourceDefinition({ kind, plural, shortName, description,
     spec: {
       group: GROUP,
       scope: 'Namespaced',
-      names: { kind, listKind: `${kind}List`, plural, singular: kind.toLowerCase(), shortNames: [shortName], categories: ['sluice'] },
+      names: {
+        kind,
+        listKind: `${kind}List`,
+        plural,
+        singular: kind.toLowerCase(),
+        shortNames: [shortName],
+        categories: ['sluice'],
+      },
       versions: [
-        { name: VERSION, served: true, storage: true, subresources: { status: {} }, additionalPrinterColumns, schema: { openAPIV3Schema } },
+        {
+          name: VERSION,
+          served: true,
+          storage: true,
+          subresources: { status: {} },
+          additionalPrinterColumns,
+          schema: { openAPIV3Schema },
+        },
       ],
     },
   };

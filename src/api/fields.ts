@@ -26,12 +26,21 @@ export function refuse(context: z.RefinementCtx, path: (string | number)[], mess
   context.addIssue({ code: 'custom', path, message });
 }
 
-export function atMostOne<T extends object>(value: T, fields: readonly (keyof T & string)[], context: z.RefinementCtx): void {
+export function atMostOne<T extends object>(
+  value: T,
+  fields: readonly (keyof T & string)[],
+  context: z.RefinementCtx,
+): void {
   const [first, second] = present(value, fields);
-  if (second !== undefined) refuse(context, [second], `cannot be used with ${first}: give at most one of ${fields.join(', ')}`);
+  if (second !== undefined)
+    refuse(context, [second], `cannot be used with ${first}: give at most one of ${fields.join(', ')}`);
 }
 
-export function exactlyOne<T extends object>(value: T, fields: readonly (keyof T & string)[], context: z.RefinementCtx): void {
+export function exactlyOne<T extends object>(
+  value: T,
+  fields: readonly (keyof T & string)[],
+  context: z.RefinementCtx,
+): void {
   if (present(value, fields).length === 0) refuse(context, [], `needs one of ${fields.join(', ')}`);
   atMostOne(value, fields, context);
 }
@@ -58,7 +67,10 @@ export const cidr = z
 export const dnsLabel = z
   .string()
   .max(63)
-  .regex(/^[a-z0-9]([-a-z0-9]*[a-z0-9])?$/, 'must be lower-case letters, digits and "-", with a letter or digit at each end');
+  .regex(
+    /^[a-z0-9]([-a-z0-9]*[a-z0-9])?$/,
+    'must be lower-case letters, digits and "-", with a letter or digit at each end',
+  );
 
 export const objectName = z
   .string()
@@ -84,12 +96,19 @@ export const headerValue = z
   .refine((text) => !/[^\t\x20-\x7e\x80-\uffff]/.test(text), 'must not contain line breaks or control characters');
 
 /** Headers that frame a message or describe one connection; the proxy writes them itself. */
-export const FRAMING_HEADERS: ReadonlySet<string> = new Set(['connection', 'content-length', 'keep-alive', 'transfer-encoding', 'upgrade']);
+export const FRAMING_HEADERS: ReadonlySet<string> = new Set([
+  'connection',
+  'content-length',
+  'keep-alive',
+  'transfer-encoding',
+  'upgrade',
+]);
 
 export const headerMap = z.record(z.string(), headerValue).superRefine((headers, context) => {
   for (const name of Object.keys(headers)) {
     if (!headerName.safeParse(name).success) refuse(context, [name], 'is not a valid header name');
-    else if (FRAMING_HEADERS.has(name.toLowerCase())) refuse(context, [name], 'is written by the proxy and cannot be set');
+    else if (FRAMING_HEADERS.has(name.toLowerCase()))
+      refuse(context, [name], 'is written by the proxy and cannot be set');
   }
 });
 

@@ -1,23 +1,50 @@
 import * as z from 'zod';
 import { backendTarget } from './backend.js';
 import {
-  atMostOne, duration, exactlyOne, headerMap, headerName, httpUrl, itemName, MAX_ITEMS, MAX_LIST, MAX_PATTERN,
-  objectName, present, refuse, replyBody, replyStatus, TOKEN, urlPath,
+  atMostOne,
+  duration,
+  exactlyOne,
+  headerMap,
+  headerName,
+  httpUrl,
+  itemName,
+  MAX_ITEMS,
+  MAX_LIST,
+  MAX_PATTERN,
+  objectName,
+  present,
+  refuse,
+  replyBody,
+  replyStatus,
+  TOKEN,
+  urlPath,
 } from './fields.js';
 import { matches } from './match.js';
 import { placeholders } from './patterns.js';
 
 const headerNames = z.array(headerName).max(MAX_ITEMS);
 const shortText = z.string().min(1).max(MAX_PATTERN);
-const authority = z.string().max(260).regex(/^([A-Za-z0-9_.-]+|\[[0-9A-Fa-f:.]+\])(:[0-9]{1,5})?$/, 'must be a host, with or without a port');
+const authority = z
+  .string()
+  .max(260)
+  .regex(/^([A-Za-z0-9_.-]+|\[[0-9A-Fa-f:.]+\])(:[0-9]{1,5})?$/, 'must be a host, with or without a port');
 
 const pathFields = {
-  stripPrefix: urlPath.regex(/^[^*{}]*$/, 'must be a plain path, with no * or {name}').optional().describe('Whole segments to remove from the start of the path.'),
-  addPrefix: urlPath.regex(/^[^{}]*$/, 'cannot use a {name}; path can').optional().describe('Put before the path, after `stripPrefix`.'),
+  stripPrefix: urlPath
+    .regex(/^[^*{}]*$/, 'must be a plain path, with no * or {name}')
+    .optional()
+    .describe('Whole segments to remove from the start of the path.'),
+  addPrefix: urlPath
+    .regex(/^[^{}]*$/, 'cannot use a {name}; path can')
+    .optional()
+    .describe('Put before the path, after `stripPrefix`.'),
   path: urlPath.optional().describe("Replaces the whole path. It may use a `{name}` that the Route's match captured."),
 };
 
-function checkPathFields(value: { stripPrefix?: string; addPrefix?: string; path?: string }, context: z.RefinementCtx): void {
+function checkPathFields(
+  value: { stripPrefix?: string; addPrefix?: string; path?: string },
+  context: z.RefinementCtx,
+): void {
   atMostOne(value, ['path', 'stripPrefix'], context);
   atMostOne(value, ['path', 'addPrefix'], context);
 }
@@ -30,7 +57,10 @@ const rewrite = z
   .strictObject({
     ...pathFields,
     host: authority.optional().describe('The `Host` header to send.'),
-    location: z.boolean().optional().describe("Maps the `Location` of a backend's redirects back to the client's host and path."),
+    location: z
+      .boolean()
+      .optional()
+      .describe("Maps the `Location` of a backend's redirects back to the client's host and path."),
   })
   .superRefine((value, context) => {
     checkPathFields(value, context);
@@ -44,13 +74,18 @@ const LOOKS_LIKE_VARIABLE = /^[A-Za-z]+(:[^\s"]*)?$/;
 const templatedHeaders = headerMap.superRefine((headers, context) => {
   for (const [name, value] of Object.entries(headers)) {
     const unknown = placeholders(value).find((text) => LOOKS_LIKE_VARIABLE.test(text) && !VARIABLE.test(text));
-    if (unknown) refuse(context, [name], `{${unknown}} is not one of {requestId}, {clientIP}, {user}, {claim:NAME}, {elapsedMs}`);
+    if (unknown)
+      refuse(context, [name], `{${unknown}} is not one of {requestId}, {clientIP}, {user}, {claim:NAME}, {elapsedMs}`);
   }
 });
 
 const headerEdits = z
   .strictObject({
-    set: templatedHeaders.optional().describe('Headers to replace. Values may use `{requestId}`, `{clientIP}`, `{user}`, `{claim:NAME}` and `{elapsedMs}`.'),
+    set: templatedHeaders
+      .optional()
+      .describe(
+        'Headers to replace. Values may use `{requestId}`, `{clientIP}`, `{user}`, `{claim:NAME}` and `{elapsedMs}`.',
+      ),
     add: templatedHeaders.optional().describe('Headers to add beside any of the same name, with the same variables.'),
     remove: headerNames.optional().describe('Headers to remove, before `set` and `add`.'),
   })
@@ -58,7 +93,11 @@ const headerEdits = z
 
 const redirect = z
   .strictObject({
-    status: z.int().refine((status) => [301, 302, 303, 307, 308].includes(status), 'must be 301, 302, 303, 307 or 308').default(302).describe('301, 302, 303, 307 or 308.'),
+    status: z
+      .int()
+      .refine((status) => [301, 302, 303, 307, 308].includes(status), 'must be 301, 302, 303, 307 or 308')
+      .default(302)
+      .describe('301, 302, 303, 307 or 308.'),
     scheme: z.enum(['http', 'https']).optional().describe("Default: the request's."),
     host: authority.optional().describe("Default: the request's."),
     ...pathFields,
@@ -77,18 +116,36 @@ const respond = z.strictObject({
 const cors = z
   .strictObject({
     origins: z
-      .array(z.string().max(300).regex(/^(\*|[a-z][a-z0-9+.-]*:\/\/(\*\.)?[^\s/*]+)$/, 'must be *, or an origin such as https://app.example.com or https://*.example.com'))
+      .array(
+        z
+          .string()
+          .max(300)
+          .regex(
+            /^(\*|[a-z][a-z0-9+.-]*:\/\/(\*\.)?[^\s/*]+)$/,
+            'must be *, or an origin such as https://app.example.com or https://*.example.com',
+          ),
+      )
       .min(1)
       .max(MAX_LIST)
       .describe('Allowed origins: `https://app.example.com`, `https://*.example.com` or `*`.'),
-    methods: z.array(z.string().max(32).regex(/^(\*|[A-Z][A-Z_-]*)$/, 'must be an upper-case method or *')).max(MAX_ITEMS).optional().describe('Allowed methods, or `*`. Default: GET, HEAD and POST.'),
+    methods: z
+      .array(
+        z
+          .string()
+          .max(32)
+          .regex(/^(\*|[A-Z][A-Z_-]*)$/, 'must be an upper-case method or *'),
+      )
+      .max(MAX_ITEMS)
+      .optional()
+      .describe('Allowed methods, or `*`. Default: GET, HEAD and POST.'),
     headers: headerNames.optional().describe('Request headers that pages may send, or `*`.'),
     exposeHeaders: headerNames.optional().describe('Response headers that pages may read.'),
     credentials: z.boolean().optional().describe('Lets pages send cookies and logins. Not with the origin `*`.'),
     maxAge: duration('0s', '366d').optional().describe('How long a browser may keep the answer to a preflight.'),
   })
   .superRefine((value, context) => {
-    if (value.credentials && value.origins.includes('*')) refuse(context, ['credentials'], 'would let every site act as the user: list the origins instead of *');
+    if (value.credentials && value.origins.includes('*'))
+      refuse(context, ['credentials'], 'would let every site act as the user: list the origins instead of *');
   });
 
 const requirement = z.strictObject({
@@ -97,20 +154,34 @@ const requirement = z.strictObject({
   body: replyBody.optional().describe('The body for other requests.'),
 });
 
-const from = z.string().max(300).regex(new RegExp(`^(header:${TOKEN}|(query|cookie):\\S+)$`), 'must be header:NAME, query:NAME or cookie:NAME');
+const from = z
+  .string()
+  .max(300)
+  .regex(new RegExp(`^(header:${TOKEN}|(query|cookie):\\S+)$`), 'must be header:NAME, query:NAME or cookie:NAME');
 const FROM = '`header:NAME`, `query:NAME` or `cookie:NAME`';
-const secretRef = z.strictObject({ name: objectName.describe('A Secret in this namespace that is labelled `sluice.dev/use: "true"`.') });
-const optional = z.boolean().optional().describe('Lets a request with no credential through as `anonymous`. A wrong credential is still refused.');
+const secretRef = z.strictObject({
+  name: objectName.describe('A Secret in this namespace that is labelled `sluice.dev/use: "true"`.'),
+});
+const optional = z
+  .boolean()
+  .optional()
+  .describe('Lets a request with no credential through as `anonymous`. A wrong credential is still refused.');
 
 const jwt = z
   .strictObject({
     issuer: shortText.optional().describe('The required `iss`.'),
     audiences: z.array(shortText).min(1).max(MAX_ITEMS).optional().describe('`aud` must hold one of these.'),
     jwksUrl: httpUrl.optional().describe('Where the signing keys are published.'),
-    secretRef: secretRef.optional().describe('Signing keys, in place of `jwksUrl`. Each entry is a JWKS, a PEM public key or certificate, or an HMAC secret.'),
+    secretRef: secretRef
+      .optional()
+      .describe(
+        'Signing keys, in place of `jwksUrl`. Each entry is a JWKS, a PEM public key or certificate, or an HMAC secret.',
+      ),
     from: from.optional().describe(`Where the token is: ${FROM}. Default: the bearer token.`),
     userClaim: shortText.default('sub').describe('The claim that names the user.'),
-    rolesClaim: shortText.default('roles').describe('The claim that lists the roles. A dotted name reaches a nested claim.'),
+    rolesClaim: shortText
+      .default('roles')
+      .describe('The claim that lists the roles. A dotted name reaches a nested claim.'),
     optional,
   })
   .superRefine((value, context) => exactlyOne(value, ['jwksUrl', 'secretRef'], context));
@@ -124,7 +195,10 @@ const apiKey = z.strictObject({
 const session = z.strictObject({
   from: from.describe(`Where the session id is: ${FROM}.`),
   secretRef: secretRef.describe('Its entry `url` names the Redis that holds the sessions.'),
-  key: shortText.refine((key) => key.includes('{value}'), 'must contain {value}').default('{value}').describe('The Redis key, such as `token_{value}`. Its value is the user.'),
+  key: shortText
+    .refine((key) => key.includes('{value}'), 'must contain {value}')
+    .default('{value}')
+    .describe('The Redis key, such as `token_{value}`. Its value is the user.'),
   optional,
 });
 
@@ -143,7 +217,11 @@ const mirror = z.strictObject({
 
 const plugin = z.strictObject({
   name: itemName.describe("The module's file name, without its extension."),
-  config: z.record(z.string(), z.unknown()).optional().meta({ 'x-kubernetes-preserve-unknown-fields': true }).describe("Passed to the module's `create`."),
+  config: z
+    .record(z.string(), z.unknown())
+    .optional()
+    .meta({ 'x-kubernetes-preserve-unknown-fields': true })
+    .describe("Passed to the module's `create`."),
 });
 
 const filterFields = z.strictObject({

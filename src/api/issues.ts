@@ -34,12 +34,16 @@ function wrongType(expected: string, input: unknown): string {
   if (input === undefined) return 'is required';
   const wanted = `must be ${TYPE_NAMES[expected] ?? expected}`;
   if (typeof input === 'string') {
-    const quoted = (expected === 'number' && /^-?\d+(\.\d+)?$/.test(input)) || (expected === 'boolean' && /^(true|false)$/.test(input));
+    const quoted =
+      (expected === 'number' && /^-?\d+(\.\d+)?$/.test(input)) ||
+      (expected === 'boolean' && /^(true|false)$/.test(input));
     // Text in the wrong place may be a secret, so only harmless text is repeated.
     return quoted ? `${wanted}, not the text "${input}": remove the quotes` : `${wanted}, not text`;
   }
   if (typeof input === 'number' || typeof input === 'boolean') {
-    return expected === 'string' ? `${wanted}, not ${TYPE_NAMES[typeof input]}: put it in quotes` : `${wanted}, not ${input}`;
+    return expected === 'string'
+      ? `${wanted}, not ${TYPE_NAMES[typeof input]}: put it in quotes`
+      : `${wanted}, not ${input}`;
   }
   if (input === null) return `${wanted}, but is empty`;
   if (Array.isArray(input)) return `${wanted}, not a list`;
@@ -89,6 +93,7 @@ export function check<T>(schema: z.ZodType<T>, input: unknown): Checked<T> {
   // A misspelt field is usually the cause of the rest.
   const isUnknown = (issue: Issue): number => Number(issue.message.startsWith('unknown field'));
   const others = issues.sort((a, b) => isUnknown(b) - isUnknown(a)).splice(MOST_ISSUES);
-  if (others.length > 0) issues.push({ path: [], message: `and ${others.length.toLocaleString('en-US')} more, not shown` });
+  if (others.length > 0)
+    issues.push({ path: [], message: `and ${others.length.toLocaleString('en-US')} more, not shown` });
   return { issues };
 }

@@ -14,7 +14,8 @@ function pattern(problemOf: (text: string) => string | undefined): z.ZodString {
 }
 
 const text = z.string().max(MAX_PATTERN);
-const anyOf = <T extends z.ZodType>(item: T): z.ZodOptional<z.ZodArray<T>> => z.array(item).min(1).max(MAX_LIST).optional();
+const anyOf = <T extends z.ZodType>(item: T): z.ZodOptional<z.ZodArray<T>> =>
+  z.array(item).min(1).max(MAX_LIST).optional();
 
 const valueMatch = z.strictObject({
   name: z.string().min(1).max(256).describe('The name. Given alone, it only has to be present.'),
@@ -32,19 +33,31 @@ function valueMatches(item: typeof valueMatch): z.ZodOptional<z.ZodArray<typeof 
 export const hostPattern = z
   .string()
   .max(253)
-  .regex(/^((\*\.)?[A-Za-z0-9_-]+(\.[A-Za-z0-9_-]+)*|\[[0-9A-Fa-f:.]+\])$/, 'must be a host name or *.example.com, with no port');
+  .regex(
+    /^((\*\.)?[A-Za-z0-9_-]+(\.[A-Za-z0-9_-]+)*|\[[0-9A-Fa-f:.]+\])$/,
+    'must be a host name or *.example.com, with no port',
+  );
 
 const requestFields = {
   path: pattern(antProblem)
     .optional()
-    .describe('An Ant pattern: `?` is one character, `*` stays in a segment, `**` is any number of segments, `{name}` captures. With none of these the match is exact. `/a/**` includes `/a`.'),
-  pathRegex: pattern(regexProblem).optional().describe('An RE2 expression for the whole decoded path. A named group is a `{name}`.'),
+    .describe(
+      'An Ant pattern: `?` is one character, `*` stays in a segment, `**` is any number of segments, `{name}` captures. With none of these the match is exact. `/a/**` includes `/a`.',
+    ),
+  pathRegex: pattern(regexProblem)
+    .optional()
+    .describe('An RE2 expression for the whole decoded path. A named group is a `{name}`.'),
   ignoreCase: z.boolean().optional().describe('Compare `path` or `pathRegex` without regard to case.'),
-  hosts: anyOf(hostPattern).describe('Any of these hosts, whatever the port. `*.example.com` covers subdomains at any depth.'),
+  hosts: anyOf(hostPattern).describe(
+    'Any of these hosts, whatever the port. `*.example.com` covers subdomains at any depth.',
+  ),
   methods: anyOf(method).describe('Any of these methods.'),
   clientIPs: anyOf(cidr).describe('Any of these client addresses or CIDRs, IPv4 or IPv6.'),
-  headers: valueMatches(valueMatch.extend({ name: headerName.describe('The header, in any case. Given alone, it only has to be present.') }))
-    .describe('Headers that must all match.'),
+  headers: valueMatches(
+    valueMatch.extend({
+      name: headerName.describe('The header, in any case. Given alone, it only has to be present.'),
+    }),
+  ).describe('Headers that must all match.'),
   query: valueMatches(valueMatch).describe('Query parameters that must all match.'),
   cookies: valueMatches(valueMatch).describe('Cookies that must all match.'),
 };
@@ -52,7 +65,9 @@ const requestFields = {
 const identityFields = {
   users: anyOf(text).describe('Any of these users. Without a login the user is `anonymous`.'),
   roles: anyOf(text).describe('The user has any of these roles.'),
-  claims: valueMatches(valueMatch).describe('Claims that must all match. A dotted name reaches a nested claim; any item of a list may match.'),
+  claims: valueMatches(valueMatch).describe(
+    'Claims that must all match. A dotted name reaches a nested claim; any item of a list may match.',
+  ),
 };
 
 function checkPath(value: { path?: string; pathRegex?: string; ignoreCase?: boolean }, context: z.RefinementCtx): void {

@@ -81,23 +81,30 @@ export function parseSecret(input: unknown): Checked<Secret> {
  */
 export function salvageRoute(metadata: Metadata, spec: unknown, invalid: string): Route {
   const stored = isMap(spec) ? spec : {};
-  const readable = (field: string, value = stored[field]): RouteSpec | undefined => routeSpec.safeParse({ [field]: value }).data;
+  const readable = (field: string, value = stored[field]): RouteSpec | undefined =>
+    routeSpec.safeParse({ [field]: value }).data;
   const listed: unknown[] = Array.isArray(stored.matches) ? stored.matches : [];
   const matches = listed.filter((match) => readable('matches', [match]));
   const attachment = stored.gateway === undefined ? readable('podSelector') : readable('gateway');
   // Where its reach cannot be read it must take nothing, rather than everything.
   const isUnknown = !attachment || stored.discovery !== undefined || (listed.length > 0 && matches.length === 0);
-  const reach = isUnknown ? { unless: [{}] } : { ...readable('matches', matches), ...readable('unless'), ...readable('priority') };
+  const reach = isUnknown
+    ? { unless: [{}] }
+    : { ...readable('matches', matches), ...readable('unless'), ...readable('priority') };
   return { kind: 'Route', metadata, spec: { ...attachment, ...reach }, invalid };
 }
 
 function checkManifest<T>(schema: z.ZodType<T>, input: unknown): Checked<T> {
-  if (!isMap(input)) return { issues: [{ path: [], message: 'must be a map with apiVersion, kind, metadata and spec' }] };
+  if (!isMap(input))
+    return { issues: [{ path: [], message: 'must be a map with apiVersion, kind, metadata and spec' }] };
   const manifest: Record<string, unknown> = { ...input, status: null };
   if (isMap(input.metadata)) {
     const { name, generateName } = input.metadata;
     const kept = Object.entries(input.metadata).filter(([key]) => !UNUSED_METADATA.has(key));
-    manifest.metadata = { ...Object.fromEntries(kept), name: name ?? (typeof generateName === 'string' ? `${generateName}x` : null) };
+    manifest.metadata = {
+      ...Object.fromEntries(kept),
+      name: name ?? (typeof generateName === 'string' ? `${generateName}x` : null),
+    };
   }
   const issue = nestingIssue(manifest, []) ?? sizeIssue(manifest);
   return issue ? { issues: [issue] } : check(schema, withoutNulls(manifest));

@@ -10,7 +10,8 @@ export function compileRegex(source: string, ignoreCase = false): RE2JS {
   return engine.compile(source, engine.DOTALL | (ignoreCase ? engine.CASE_INSENSITIVE : 0));
 }
 
-const REGEX_TOKEN = /\\Q.*?(?:\\E|$)|\\[pPx]\{\w*\}|\\.|\[\^?\]?(?:\[:\^?\w+:\]|\\.|[^\]\\])*\]?|\{(?:\d+,)?(\d+),?\}|./gs;
+const REGEX_TOKEN =
+  /\\Q.*?(?:\\E|$)|\\[pPx]\{\w*\}|\\.|\[\^?\]?(?:\[:\^?\w+:\]|\\.|[^\]\\])*\]?|\{(?:\d+,)?(\d+),?\}|./gs;
 const MAX_UNROLLED = 10_000;
 
 /** RE2 writes `x{1000}` out, so a short expression can take seconds and megabytes to compile. */
@@ -28,7 +29,8 @@ function unrolledLength(source: string): number {
 }
 
 export function regexProblem(source: string): string | undefined {
-  if (unrolledLength(source) > MAX_UNROLLED) return 'is longer than 10,000 characters once its {n} repeats are written out';
+  if (unrolledLength(source) > MAX_UNROLLED)
+    return 'is longer than 10,000 characters once its {n} repeats are written out';
   try {
     compileRegex(source);
     return undefined;
@@ -49,7 +51,8 @@ export function antProblem(pattern: string): string | undefined {
   if (pattern.includes('//')) return 'cannot match: repeated slashes are merged before matching';
   if (pattern.includes(';')) return 'cannot match: ";" parameters are removed before matching';
   const segments = pattern.split('/');
-  if (segments.includes('.') || segments.includes('..')) return 'cannot match: "." and ".." are resolved before matching';
+  if (segments.includes('.') || segments.includes('..'))
+    return 'cannot match: "." and ".." are resolved before matching';
   if (/[{}]/.test(pattern.replace(PLACEHOLDER, ''))) return 'has a "{" or "}" with no partner';
   const names = placeholders(pattern);
   const invalid = names.find((name) => !/^[A-Za-z_][\w-]*$/.test(name));

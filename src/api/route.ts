@@ -1,8 +1,20 @@
 import * as z from 'zod';
 import { backendSchema } from './backend.js';
 import {
-  atMostOne, cel, dnsLabel, duration, headerMap, labelSelector, MAX_ITEMS, MAX_LIST, method, refuse, replyBody,
-  replyStatus, statusPattern, urlPath,
+  atMostOne,
+  cel,
+  dnsLabel,
+  duration,
+  headerMap,
+  labelSelector,
+  MAX_ITEMS,
+  MAX_LIST,
+  method,
+  refuse,
+  replyBody,
+  replyStatus,
+  statusPattern,
+  urlPath,
 } from './fields.js';
 import { filterSchema } from './filters.js';
 import { routeMatches } from './match.js';
@@ -14,14 +26,24 @@ export type FallbackCause = z.output<typeof fallbackCause>;
 
 /** The fields that tables carry unchanged. */
 export const routeBehaviour = {
-  matches: routeMatches.optional().describe('The Route takes a request when any of these matches, or when there is none.'),
+  matches: routeMatches
+    .optional()
+    .describe('The Route takes a request when any of these matches, or when there is none.'),
   unless: routeMatches.optional().describe('The Route does not take a request that any of these matches.'),
-  priority: z.int32().optional().describe('Among Routes that match, the highest wins, then the most specific Match. Default: 0.'),
-  loadBalancer: z.enum(['RoundRobin', 'Random', 'LeastRequests', 'ResponseTime']).optional().describe("How one of a backend's endpoints is chosen. Default: `RoundRobin`."),
+  priority: z
+    .int32()
+    .optional()
+    .describe('Among Routes that match, the highest wins, then the most specific Match. Default: 0.'),
+  loadBalancer: z
+    .enum(['RoundRobin', 'Random', 'LeastRequests', 'ResponseTime'])
+    .optional()
+    .describe("How one of a backend's endpoints is chosen. Default: `RoundRobin`."),
   timeouts: z
     .strictObject({
       connect: timeout.optional().describe('For opening a connection. Default: `5s`.'),
-      response: timeout.optional().describe("From the end of the request to the response's headers, for each attempt. Default: `5m`."),
+      response: timeout
+        .optional()
+        .describe("From the end of the request to the response's headers, for each attempt. Default: `5m`."),
       idle: timeout.optional().describe('The longest silence in a body. Default: `5m`.'),
     })
     .optional()
@@ -30,8 +52,17 @@ export const routeBehaviour = {
     .strictObject({
       sameServer: z.int().min(0).max(10).default(0).describe('Further attempts on each server.'),
       nextServer: z.int().min(0).max(10).default(0).describe('Further servers to try. A lone server is used again.'),
-      statuses: z.array(statusPattern).max(MAX_ITEMS).optional().describe('Statuses to retry, such as `503` or `"5xx"`, besides attempts that got no answer.'),
-      methods: z.array(method).min(1).max(MAX_ITEMS).optional().describe('Methods that may be sent again. Default: the idempotent ones.'),
+      statuses: z
+        .array(statusPattern)
+        .max(MAX_ITEMS)
+        .optional()
+        .describe('Statuses to retry, such as `503` or `"5xx"`, besides attempts that got no answer.'),
+      methods: z
+        .array(method)
+        .min(1)
+        .max(MAX_ITEMS)
+        .optional()
+        .describe('Methods that may be sent again. Default: the idempotent ones.'),
     })
     .optional()
     .describe('Makes (`sameServer` + 1) × (`nextServer` + 1) attempts at most, and returns the last response.'),
@@ -41,7 +72,11 @@ export const routeBehaviour = {
       window: timeout.default('10s').describe('The span over which failures are counted.'),
       errorPercent: z.int().min(1).max(100).default(50).describe('The share of failures that opens it.'),
       openFor: timeout.default('5s').describe('How long it refuses requests before it lets one try.'),
-      maxConcurrent: z.int32().min(1).optional().describe('Requests in flight beyond this are refused as `Overloaded`.'),
+      maxConcurrent: z
+        .int32()
+        .min(1)
+        .optional()
+        .describe('Requests in flight beyond this are refused as `Overloaded`.'),
     })
     .optional()
     .describe('Stops calling a failing backend for a while. Each proxy has its own.'),
@@ -64,22 +99,39 @@ export const routeBehaviour = {
       prefix: urlPath.optional().describe('Sent as `X-Forwarded-Prefix`.'),
     })
     .optional()
-    .describe("`X-Forwarded-For`, `-Host`, `-Proto` and `-Port` extend a trusted peer's values and replace anyone else's."),
+    .describe(
+      "`X-Forwarded-For`, `-Host`, `-Proto` and `-Port` extend a trusted peer's values and replace anyone else's.",
+    ),
   filters: z.array(filterSchema).max(MAX_ITEMS).optional().describe('In order, with one key in each item.'),
 };
 
 const routeFields = z.strictObject({
-  podSelector: labelSelector.optional().describe('Pods of this namespace, by label. With neither this nor `gateway`: every sidecar in the namespace.'),
+  podSelector: labelSelector
+    .optional()
+    .describe('Pods of this namespace, by label. With neither this nor `gateway`: every sidecar in the namespace.'),
   gateway: dnsLabel.optional().describe('The shared gateway that serves this Route.'),
-  backends: z.array(backendSchema).max(MAX_ITEMS).optional().describe("Where requests go. None: the pod's own application."),
+  backends: z
+    .array(backendSchema)
+    .max(MAX_ITEMS)
+    .optional()
+    .describe("Where requests go. None: the pod's own application."),
   discovery: z
     .strictObject({
       selector: labelSelector.optional().describe('Services to expose, by label. Default: all.'),
-      ignore: z.array(z.string().min(1).max(253)).max(MAX_LIST).optional().describe('Names of Services to leave out; `*` is a wildcard.'),
-      prefix: urlPath.regex(/^[^*{};]*$/, 'must be a plain path').optional().describe("Goes before each Service's name."),
+      ignore: z
+        .array(z.string().min(1).max(253))
+        .max(MAX_LIST)
+        .optional()
+        .describe('Names of Services to leave out; `*` is a wildcard.'),
+      prefix: urlPath
+        .regex(/^[^*{};]*$/, 'must be a plain path')
+        .optional()
+        .describe("Goes before each Service's name."),
     })
     .optional()
-    .describe('In place of `matches` and `backends`: a route `PREFIX/SERVICE/**` for each Service in the namespace. The Service sees the path without `PREFIX/SERVICE`.'),
+    .describe(
+      'In place of `matches` and `backends`: a route `PREFIX/SERVICE/**` for each Service in the namespace. The Service sees the path without `PREFIX/SERVICE`.',
+    ),
   ...routeBehaviour,
 });
 export type RouteSpec = z.output<typeof routeFields>;
@@ -113,10 +165,19 @@ export const routeSpec = routeFields
   .meta(cel('!(has(self.podSelector) && has(self.gateway))', 'give at most one of podSelector, gateway'));
 
 /** Each discovered route gains a Match and a filter. If those were invalid, proxies would refuse their whole table. */
-function checkDiscovery(spec: { discovery?: { prefix?: string }; filters?: readonly unknown[] }, context: z.RefinementCtx): void {
+function checkDiscovery(
+  spec: { discovery?: { prefix?: string }; filters?: readonly unknown[] },
+  context: z.RefinementCtx,
+): void {
   if (!spec.discovery) return;
-  if (spec.filters?.length === MAX_ITEMS) refuse(context, ['filters'], `may have ${MAX_ITEMS - 1} items with discovery, which adds one`);
+  if (spec.filters?.length === MAX_ITEMS)
+    refuse(context, ['filters'], `may have ${MAX_ITEMS - 1} items with discovery, which adds one`);
   const longest = `${(spec.discovery.prefix ?? '').replace(/\/+$/, '')}/${'s'.repeat(63)}/**`;
   const [issue] = routeMatches.safeParse([{ path: longest }]).error?.issues ?? [];
-  if (issue) refuse(context, ['discovery', 'prefix'], issue.code === 'too_big' ? "leaves no room for a Service's name" : issue.message);
+  if (issue)
+    refuse(
+      context,
+      ['discovery', 'prefix'],
+      issue.code === 'too_big' ? "leaves no room for a Service's name" : issue.message,
+    );
 }

@@ -17,7 +17,9 @@ export const statusSchema = z.strictObject({
     .max(8)
     .meta({ 'x-kubernetes-list-type': 'map', 'x-kubernetes-list-map-keys': ['type'] })
     .optional()
-    .describe('`Accepted`: valid and allowed. `ResolvedRefs`: all that it names exists. `Attached`: some proxy holds it. `Programmed`: every one of those has acknowledged this generation.'),
+    .describe(
+      '`Accepted`: valid and allowed. `ResolvedRefs`: all that it names exists. `Attached`: some proxy holds it. `Programmed`: every one of those has acknowledged this generation.',
+    ),
   proxies: z
     .strictObject({
       total: z.int().min(0).describe('Proxies that should hold it.'),

@@ -22,8 +22,10 @@ const asSent = (text: string): string => Buffer.from(text).toString('latin1');
 export async function run([url = '']: readonly string[], flags: ExplainFlags): Promise<void> {
   // Split by hand: a URL parser would normalise the path, which is the proxy's job.
   const [, host = '', rest = ''] = /^(?:https?:\/\/)?(?:[^/?#@]*@)?([^/?#]*)([^#]*)/i.exec(url) ?? [];
-  if (/\s|:\/\//.test(host + rest.slice(0, 2)) || url === '') throw new UsageError(`"${url}" is not an http:// or https:// URL, or a path`);
-  if (/[\s\p{Cc}]/u.test(rest)) throw new UsageError('a URL cannot hold a space or a control character: write a space as %20');
+  if (/\s|:\/\//.test(host + rest.slice(0, 2)) || url === '')
+    throw new UsageError(`"${url}" is not an http:// or https:// URL, or a path`);
+  if (/[\s\p{Cc}]/u.test(rest))
+    throw new UsageError('a URL cannot hold a space or a control character: write a space as %20');
   const given = (flags.header ?? []).map(splitHeader);
   const authority = given.find(([name]) => name.toLowerCase() === 'host')?.[1] ?? (host || 'localhost');
   const method = flags.request.toUpperCase();
@@ -44,7 +46,11 @@ export async function run([url = '']: readonly string[], flags: ExplainFlags): P
     flags,
   );
   if (flags.output === 'json') return printJson(explanation);
-  printLines([...overview(`${method} ${authority}`, explanation), ...details(explanation), ...nextSteps(explanation, flags)]);
+  printLines([
+    ...overview(`${method} ${authority}`, explanation),
+    ...details(explanation),
+    ...nextSteps(explanation, flags),
+  ]);
 }
 
 function splitHeader(header: string): [name: string, value: string] {
@@ -53,7 +59,10 @@ function splitHeader(header: string): [name: string, value: string] {
   return [name, asSent(value)];
 }
 
-function overview(start: string, { path, clientIP, user, route, filters, backends, notes, pod }: Explanation & { pod?: string }): string[] {
+function overview(
+  start: string,
+  { path, clientIP, user, route, filters, backends, notes, pod }: Explanation & { pod?: string },
+): string[] {
   const rows = [
     ['Request', `${start}${path} from ${clientIP} as ${user}`],
     ['Proxy', pod ?? ''],
@@ -62,13 +71,20 @@ function overview(start: string, { path, clientIP, user, route, filters, backend
     ['Backends', backends.join(', ')],
     ...notes.map((note) => ['Note', note]),
   ];
-  return formatTable(rows.filter(([, text]) => text).map(([label = '', text = '']) => [paint('bold', label), printable(text)]));
+  return formatTable(
+    rows.filter(([, text]) => text).map(([label = '', text = '']) => [paint('bold', label), printable(text)]),
+  );
 }
 
 function section(title: string, rows: readonly string[][], most = Infinity): string[] {
   if (rows.length === 0) return [];
   const shown = formatTable(rows.slice(0, most)).map((line) => `  ${line}`);
-  return ['', paint('bold', title), ...shown, ...(rows.length > most ? [`  and ${counted(rows.length - most, 'other')}; -o json lists all`] : [])];
+  return [
+    '',
+    paint('bold', title),
+    ...shown,
+    ...(rows.length > most ? [`  and ${counted(rows.length - most, 'other')}; -o json lists all`] : []),
+  ];
 }
 
 function describeLimit({ requests, upstreamTime, concurrent, window, period, algorithm }: Limit): string {
@@ -82,10 +98,19 @@ function effect({ action, shadow, limits }: RuleExplanation): string {
 }
 
 function details({ rules, routes }: Explanation): string[] {
-  const keyOf = ({ key = {} }: RuleExplanation): string => Object.entries(key).map(([entry, value]) => `${entry}=${value ?? '(missing)'}`).join(' ');
-  const hits = rules.filter(({ matched }) => matched).map((rule) => [rule.policy, rule.rule, effect(rule), printable(keyOf(rule)), paint('dim', rule.reason)]);
-  const misses = rules.filter(({ matched }) => !matched).map(({ policy, rule, reason }) => [policy, rule, paint('dim', printable(reason))]);
-  const others = routes.filter(({ matched }) => !matched).map(({ route, reason }) => [route, paint('dim', printable(reason))]);
+  const keyOf = ({ key = {} }: RuleExplanation): string =>
+    Object.entries(key)
+      .map(([entry, value]) => `${entry}=${value ?? '(missing)'}`)
+      .join(' ');
+  const hits = rules
+    .filter(({ matched }) => matched)
+    .map((rule) => [rule.policy, rule.rule, effect(rule), printable(keyOf(rule)), paint('dim', rule.reason)]);
+  const misses = rules
+    .filter(({ matched }) => !matched)
+    .map(({ policy, rule, reason }) => [policy, rule, paint('dim', printable(reason))]);
+  const others = routes
+    .filter(({ matched }) => !matched)
+    .map(({ route, reason }) => [route, paint('dim', printable(reason))]);
   return [
     ...section('Rules that apply', hits.length > 0 ? hits : [['none']]),
     ...section('Rules that do not', misses, MOST_MISSES),
@@ -94,7 +119,9 @@ function details({ rules, routes }: Explanation): string[] {
 }
 
 function nextSteps({ rules, pod }: Explanation & { pod?: string }, { config, context }: ExplainFlags): string[] {
-  const source = config ? [...config.flatMap((path) => ['--config', path]), '--store', 'URL'] : ['--pod', pod ?? '', ...(context ? ['--context', context] : [])];
+  const source = config
+    ? [...config.flatMap((path) => ['--config', path]), '--store', 'URL']
+    : ['--pod', pod ?? '', ...(context ? ['--context', context] : [])];
   const commands = rules
     .filter(({ matched, action }) => matched && action === 'Limit')
     .map(({ policy, rule, key = {} }) => {

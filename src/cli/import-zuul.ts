@@ -31,7 +31,8 @@ async function readSource(path: string): Promise<Source> {
     throw new InputError(`${name}: ${describeFileError(error)}`);
   }
   const text = decodeText(Buffer.concat(chunks));
-  if (text.includes('\0')) throw new InputError(`${name}: is not a text file; give the .yml or .properties file itself`);
+  if (text.includes('\0'))
+    throw new InputError(`${name}: is not a text file; give the .yml or .properties file itself`);
   return { name, text };
 }
 
@@ -42,12 +43,18 @@ function formatNotes(notes: readonly Note[]): string[] {
   });
 }
 
-export async function run(paths: readonly string[], { profile = [], gateway }: { profile?: string[]; gateway?: string }): Promise<void> {
+export async function run(
+  paths: readonly string[],
+  { profile = [], gateway }: { profile?: string[]; gateway?: string },
+): Promise<void> {
   const problem = gateway === undefined ? undefined : dnsLabel.safeParse(gateway).error?.issues[0];
   if (problem) throw new UsageError(`--gateway: ${problem.message}`);
   const sources: Source[] = [];
   for (const path of paths) sources.push(await readSource(path));
-  const profiles = profile.flatMap((names) => names.split(',')).map((name) => name.trim()).filter(Boolean);
+  const profiles = profile
+    .flatMap((names) => names.split(','))
+    .map((name) => name.trim())
+    .filter(Boolean);
   try {
     const { manifests, notes } = importZuul(sources, { profiles, gateway, environment: process.env });
     const routes = manifests.filter(({ kind }) => kind === 'Route').length;

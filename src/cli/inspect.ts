@@ -11,7 +11,8 @@ export async function run(): Promise<void> {
   const first = await createInterface({ input: process.stdin })[Symbol.asyncIterator]().next();
   process.stdin.destroy();
   const question = check(questionSchema, JSON.parse(first.done ? 'null' : first.value));
-  if (question.issues) throw new InputError(`this proxy is too old for the question: ${question.issues.map(formatIssue).join('; ')}`);
+  if (question.issues)
+    throw new InputError(`this proxy is too old for the question: ${question.issues.map(formatIssue).join('; ')}`);
   const saved = await readSaved();
   if (!saved) throw new InputError('this proxy has no table yet');
   printJson(await answer(question.value, saved.table, saved.store));

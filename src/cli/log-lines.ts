@@ -39,7 +39,8 @@ async function* byteText(chunks: Chunks): AsyncIterable<string> {
   const [head, whole] = await peek(chunks);
   const encoding = utf16Encoding(head);
   const decoder = encoding && new TextDecoder(encoding);
-  for await (const chunk of whole) yield (decoder ? Buffer.from(decoder.decode(chunk, { stream: true })) : chunk).toString('latin1');
+  for await (const chunk of whole)
+    yield (decoder ? Buffer.from(decoder.decode(chunk, { stream: true })) : chunk).toString('latin1');
 }
 
 /** A log's lines, in batches, however it is zipped or encoded and whatever its line ends. `-` is standard input. */
@@ -59,7 +60,9 @@ export async function* logLines(path: string): AsyncIterable<string[]> {
     }
   } catch (error) {
     const damaged = (error as NodeJS.ErrnoException).code?.startsWith('Z_');
-    throw new InputError(`${path}: ${damaged ? 'the gzip data is damaged or cut short: ' : ''}${describeFileError(error)}`);
+    throw new InputError(
+      `${path}: ${damaged ? 'the gzip data is damaged or cut short: ' : ''}${describeFileError(error)}`,
+    );
   }
   yield [withoutBom(rest)];
 }

@@ -2,14 +2,24 @@
 import { readFileSync } from 'node:fs';
 import { Command, CommanderError } from 'commander';
 import { InputError, UsageError } from './errors.js';
-import { collect, collectCidrs, collectPairs, outputOption, parseCount, parseDurationFlag, parseListenAddress } from './options.js';
+import {
+  collect,
+  collectCidrs,
+  collectPairs,
+  outputOption,
+  parseCount,
+  parseDurationFlag,
+  parseListenAddress,
+} from './options.js';
 
 /** Each command's file exports this. `args` are the positional arguments. */
 interface CommandModule {
   run(args: readonly string[], options: never): Promise<void> | void;
 }
 
-const { version } = JSON.parse(readFileSync(new URL('../../package.json', import.meta.url), 'utf8')) as { version: string };
+const { version } = JSON.parse(readFileSync(new URL('../../package.json', import.meta.url), 'utf8')) as {
+  version: string;
+};
 
 const program = new Command('sluice')
   .description('A Kubernetes gateway and exact, shared rate limiter.')
@@ -18,14 +28,24 @@ const program = new Command('sluice')
   .exitOverride();
 
 /** Declares a command whose code is loaded only when it runs. One without a summary is Sluice's own, and hidden. */
-function command(usage: string, summary: string | undefined, load: () => Promise<CommandModule>, examples: string[] = []): Command {
+function command(
+  usage: string,
+  summary: string | undefined,
+  load: () => Promise<CommandModule>,
+  examples: string[] = [],
+): Command {
   const declared = program.command(usage, { hidden: summary === undefined }).description(summary ?? '');
-  if (examples.length > 0) declared.addHelpText('after', `\nExamples:\n${examples.map((line) => `  ${line}`).join('\n')}`);
+  if (examples.length > 0)
+    declared.addHelpText('after', `\nExamples:\n${examples.map((line) => `  ${line}`).join('\n')}`);
   return declared.action(async () => (await load()).run(declared.args, declared.opts() as never));
 }
 
 const CONFIG = ['--config <path>', 'a manifest file or folder; may be repeated', collect] as const;
-const TRUSTED = ['--trusted-proxies <cidrs>', 'peers whose X-Forwarded-For is believed, with commas between', collectCidrs] as const;
+const TRUSTED = [
+  '--trusted-proxies <cidrs>',
+  'peers whose X-Forwarded-For is believed, with commas between',
+  collectCidrs,
+] as const;
 
 function fromFilesOrCluster(declared: Command): Command {
   return declared
@@ -40,7 +60,11 @@ function counterFlags(declared: Command): Command {
   return fromFilesOrCluster(declared)
     .option('--store <url>', "the proxies' store, with --config; set SLUICE_HASH_KEY as they do")
     .option('--rule <name>', 'only this rule')
-    .option('--key <name=value>', 'a "per" entry and its value as the client sends it, or as an Event shows it; may be repeated', collectPairs);
+    .option(
+      '--key <name=value>',
+      'a "per" entry and its value as the client sends it, or as an Event shows it; may be repeated',
+      collectPairs,
+    );
 }
 
 command('proxy', 'Run the proxy with no cluster, from manifests in files.', () => import('./proxy.js'), [
@@ -55,21 +79,36 @@ command('proxy', 'Run the proxy with no cluster, from manifests in files.', () =
   .option('--store-timeout <duration>', 'how long to wait for the store (default: 100ms)', parseDurationFlag)
   .option(...TRUSTED)
   .option('--plugins <dir>', 'a folder of plug-in modules')
-  .addOption(program.createOption('--access-log <format>', 'log each request on standard output').choices(['json', 'off']).default('off'));
+  .addOption(
+    program
+      .createOption('--access-log <format>', 'log each request on standard output')
+      .choices(['json', 'off'])
+      .default('off'),
+  );
 
-command('operator', 'Run the operator. The Helm chart does this for you.', () => import('./operator.js'))
-  .requiredOption('--config <file>', 'the settings that the chart wrote');
+command(
+  'operator',
+  'Run the operator. The Helm chart does this for you.',
+  () => import('./operator.js'),
+).requiredOption('--config <file>', 'the settings that the chart wrote');
 
-command('validate <path...>', 'Report what the cluster would reject, and likely mistakes.', () => import('./validate.js'), [
-  'sluice validate policy.yaml routes/',
-  'kustomize build . | sluice validate -',
-]).addOption(outputOption());
+command(
+  'validate <path...>',
+  'Report what the cluster would reject, and likely mistakes.',
+  () => import('./validate.js'),
+  ['sluice validate policy.yaml routes/', 'kustomize build . | sluice validate -'],
+).addOption(outputOption());
 
 fromFilesOrCluster(
-  command('explain <url>', 'Show which Route, filters and rules a request meets, and why the others miss.', () => import('./explain.js'), [
-    "sluice explain -n shop -X POST -H 'X-API-Key: k1' http://orders/checkout",
-    'sluice explain --config policy.yaml --client-ip 192.0.2.7 /login',
-  ]),
+  command(
+    'explain <url>',
+    'Show which Route, filters and rules a request meets, and why the others miss.',
+    () => import('./explain.js'),
+    [
+      "sluice explain -n shop -X POST -H 'X-API-Key: k1' http://orders/checkout",
+      'sluice explain --config policy.yaml --client-ip 192.0.2.7 /login',
+    ],
+  ),
 )
   .option('-X, --request <method>', 'the method', 'GET')
   .option('-H, --header <header>', 'a header, as "Name: value"; may be repeated', collect)
@@ -80,11 +119,16 @@ fromFilesOrCluster(
   .option(...TRUSTED);
 
 counterFlags(
-  command('usage <policy>', "Show how much the fullest counters, or one client's, have used.", () => import('./usage.js'), [
-    'sluice usage orders -n shop',
-    'sluice usage orders -n shop --key header:x-api-key=k1',
-    'sluice usage orders --config policy.yaml --store redis://localhost:6379',
-  ]),
+  command(
+    'usage <policy>',
+    "Show how much the fullest counters, or one client's, have used.",
+    () => import('./usage.js'),
+    [
+      'sluice usage orders -n shop',
+      'sluice usage orders -n shop --key header:x-api-key=k1',
+      'sluice usage orders --config policy.yaml --store redis://localhost:6379',
+    ],
+  ),
 ).option('--top <count>', 'how many counters to show', parseCount, 20);
 
 counterFlags(
@@ -94,18 +138,28 @@ counterFlags(
   ]),
 ).option('--all', "clear every client's counters");
 
-command('replay <log>', 'Run an access log through the policies, to see who would have been limited.', () => import('./replay.js'), [
-  'sluice replay --config policy.yaml access.log.gz',
-  'kubectl logs deploy/ingress-nginx-controller | sluice replay --config policy.yaml -',
-])
+command(
+  'replay <log>',
+  'Run an access log through the policies, to see who would have been limited.',
+  () => import('./replay.js'),
+  [
+    'sluice replay --config policy.yaml access.log.gz',
+    'kubectl logs deploy/ingress-nginx-controller | sluice replay --config policy.yaml -',
+  ],
+)
   .requiredOption(...CONFIG)
   .option(...TRUSTED)
   .addOption(outputOption());
 
-command('import-zuul <file...>', 'Turn Spring Cloud Zuul and zuul-ratelimit settings into manifests.', () => import('./import-zuul.js'), [
-  'sluice import-zuul application.yml > gateway.yaml',
-  'sluice import-zuul application.properties --profile prod --gateway edge | kubectl apply -f -',
-])
+command(
+  'import-zuul <file...>',
+  'Turn Spring Cloud Zuul and zuul-ratelimit settings into manifests.',
+  () => import('./import-zuul.js'),
+  [
+    'sluice import-zuul application.yml > gateway.yaml',
+    'sluice import-zuul application.properties --profile prod --gateway edge | kubectl apply -f -',
+  ],
+)
   .option('--profile <name>', 'an active Spring profile; repeat it, or put commas between', collect)
   .option('--gateway <name>', 'attach the manifests to this shared gateway');
 
@@ -120,7 +174,12 @@ command('sidecar', undefined, () => import('./sidecar.js'))
   .option('--plugins <dir>', 'a folder of plug-in modules, in place of those that the operator sends')
   .option('--identity-dir <dir>', 'the folder with token and ca.crt')
   .option('--state-dir <dir>', 'where to save the table')
-  .addOption(program.createOption('--access-log <format>', 'log each request on standard output').choices(['json', 'off']).default('off'));
+  .addOption(
+    program
+      .createOption('--access-log <format>', 'log each request on standard output')
+      .choices(['json', 'off'])
+      .default('off'),
+  );
 
 command('capture', undefined, () => import('./capture.js'));
 
@@ -138,5 +197,7 @@ try {
   if (error instanceof CommanderError) process.exit(error.exitCode === 0 ? 0 : 2);
   const message = error instanceof Error ? error.message : String(error);
   // Exits outright, because a half-started server would keep the process alive.
-  process.stderr.write(`${error instanceof InputError ? '' : 'sluice: '}${message}\n`, () => process.exit(error instanceof UsageError ? 2 : 1));
+  process.stderr.write(`${error instanceof InputError ? '' : 'sluice: '}${message}\n`, () =>
+    process.exit(error instanceof UsageError ? 2 : 1),
+  );
 }

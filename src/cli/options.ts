@@ -6,7 +6,9 @@ import type { ListenAddress } from '../telemetry/listen.js';
 export type OutputFormat = 'text' | 'json';
 
 export function outputOption(): Option {
-  return new Option('-o, --output <format>', 'text for people, json for scripts').choices(['text', 'json']).default('text');
+  return new Option('-o, --output <format>', 'text for people, json for scripts')
+    .choices(['text', 'json'])
+    .default('text');
 }
 
 /** For a flag that may be repeated. */
@@ -23,14 +25,16 @@ export function collectPairs(value: string, earlier: readonly [string, string][]
 
 export function parseListenAddress(value: string): ListenAddress {
   const [, bracketed, host, port] = /^(?:(?:\[(.+)\]|([^:]*)):)?(\d{1,5})$/.exec(value) ?? [];
-  if (port === undefined || Number(port) > 65_535) throw new InvalidArgumentError('Write it as HOST:PORT, [IPv6]:PORT or :PORT.');
+  if (port === undefined || Number(port) > 65_535)
+    throw new InvalidArgumentError('Write it as HOST:PORT, [IPv6]:PORT or :PORT.');
   return { host: bracketed ?? (host || undefined), port: Number(port) };
 }
 
 /** In milliseconds. */
 export function parseDurationFlag(value: string): number {
   const ms = parseDuration(value);
-  if (ms === undefined || ms < 1 || ms > 86_400_000) throw new InvalidArgumentError('Give a duration from 1ms to 1d, such as 100ms.');
+  if (ms === undefined || ms < 1 || ms > 86_400_000)
+    throw new InvalidArgumentError('Give a duration from 1ms to 1d, such as 100ms.');
   return Math.round(ms);
 }
 

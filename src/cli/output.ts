@@ -9,14 +9,18 @@ export function paint(colour: Colour, text: string): string {
 
 /** Clients' text must not move the cursor or start a line of its own. */
 export function printable(text: string): string {
-  return text.replace(/[\p{Cc}\u2028\u2029\u202a-\u202e]/gu, (character) => `\\x${character.charCodeAt(0).toString(16).padStart(2, '0')}`);
+  return text.replace(
+    /[\p{Cc}\u2028\u2029\u202a-\u202e]/gu,
+    (character) => `\\x${character.charCodeAt(0).toString(16).padStart(2, '0')}`,
+  );
 }
 
 /** Lines of aligned columns. Cells may be painted; columns listed in `alignRight` hold numbers. */
 export function formatTable(rows: readonly (readonly string[])[], alignRight: readonly number[] = []): string[] {
   const widthOf = (cell: string): number => stripVTControlCharacters(cell).length;
   const widths: number[] = [];
-  for (const row of rows) row.forEach((cell, column) => (widths[column] = Math.max(widths[column] ?? 0, widthOf(cell))));
+  for (const row of rows)
+    row.forEach((cell, column) => (widths[column] = Math.max(widths[column] ?? 0, widthOf(cell))));
   return rows.map((row) =>
     row
       .map((cell, column) => {

@@ -33,7 +33,8 @@ async function feed(replay: Replay, path: string): Promise<void> {
 export async function run([path = '-']: readonly string[], { config, trustedProxies, output }: Options): Promise<void> {
   if (path === '-' && config.includes('-')) throw new UsageError('the log and --config cannot both be standard input');
   const table = await readTable(config, { trustedProxies });
-  if (table.policies.length === 0) throw new InputError(`${config.join(', ')}: there is no RateLimitPolicy to run the log through`);
+  if (table.policies.length === 0)
+    throw new InputError(`${config.join(', ')}: there is no RateLimitPolicy to run the log through`);
 
   const replay = new Replay(table, process.env.SLUICE_HASH_KEY);
   await feed(replay, path);

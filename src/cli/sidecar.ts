@@ -31,7 +31,10 @@ const QUIET_MS = 1000;
 /** The part of the application's shortest wait for which idle connections stay open. */
 const IDLE_SHARE = 0.8;
 
-function listenersOf({ listen, tlsListen, tlsCert, tlsKey, admin }: SidecarOptions, pod: InjectedPod | undefined): Listener[] {
+function listenersOf(
+  { listen, tlsListen, tlsCert, tlsKey, admin }: SidecarOptions,
+  pod: InjectedPod | undefined,
+): Listener[] {
   const listeners: Listener[] = (pod?.plan.ports ?? []).map((captured) => ({
     // Kubelet and callers reach a pod by the same addresses.
     host: admin?.host,
@@ -62,7 +65,8 @@ export async function run(_: readonly string[], options: SidecarOptions): Promis
   const live: { client?: ControlClient; draining?: Proxy } = {};
 
   const isDraining = (): boolean =>
-    live.draining !== undefined && (live.draining.inFlight > 0 || performance.now() - live.draining.lastRequestAtMs < QUIET_MS);
+    live.draining !== undefined &&
+    (live.draining.inFlight > 0 || performance.now() - live.draining.lastRequestAtMs < QUIET_MS);
   const runtime = await startRuntime({
     admin: options.admin ?? { port: ADMIN_PORT },
     listeners: listenersOf(options, pod),

@@ -3,13 +3,24 @@ import type { CounterUsage } from '../limiter/usage.js';
 import { counted, formatNumber, formatTable, paint, printable, printJson, printLines } from './output.js';
 import { ask, nothingFound, type CounterFlags } from './questions/ask.js';
 
-export async function run([policy = '']: readonly string[], flags: CounterFlags & { readonly top: number }): Promise<void> {
-  const report = await ask({ command: 'usage', policy, rule: flags.rule, keys: flags.key ?? [], top: flags.top }, flags);
+export async function run(
+  [policy = '']: readonly string[],
+  flags: CounterFlags & { readonly top: number },
+): Promise<void> {
+  const report = await ask(
+    { command: 'usage', policy, rule: flags.rule, keys: flags.key ?? [], top: flags.top },
+    flags,
+  );
   if (flags.output === 'json') return printJson(report);
   const { counters, total } = report;
   if (total === 0) return printLines(nothingFound(report.policy, flags));
-  const head = ['RULE', 'LIMIT', 'CLIENT', 'USED', 'OF', 'LEFT', 'CLEAR IN', ''].map((title) => title && paint('bold', title));
-  const more = total > counters.length ? [`The fullest ${counters.length} of ${counted(total, 'counter')}; --top shows more.`] : [];
+  const head = ['RULE', 'LIMIT', 'CLIENT', 'USED', 'OF', 'LEFT', 'CLEAR IN', ''].map(
+    (title) => title && paint('bold', title),
+  );
+  const more =
+    total > counters.length
+      ? [`The fullest ${counters.length} of ${counted(total, 'counter')}; --top shows more.`]
+      : [];
   printLines([...formatTable([head, ...counters.map(row)], [3, 4, 5]), ...more]);
 }
 

@@ -10,8 +10,11 @@ function warnOfFilters(manifests: Manifests): void {
   const resources = manifests.resources();
   const shared = new Map<string, Shared>();
   for (const route of resources.routes) {
-    const faults = compileRoute(route, resources, undefined).entries.flatMap((entry) => builtInFaults(entry, false, shared));
-    for (const { path, message } of faults) manifests.warn(route, { path, message: `${message}, so the Route answers 500` });
+    const faults = compileRoute(route, resources, undefined).entries.flatMap((entry) =>
+      builtInFaults(entry, false, shared),
+    );
+    for (const { path, message } of faults)
+      manifests.warn(route, { path, message: `${message}, so the Route answers 500` });
   }
 }
 
@@ -29,6 +32,8 @@ export async function run(paths: readonly string[], { output }: { output: Output
     printJson({ valid: !hasErrors, routes: routes.length, policies: policies.length, errors, warnings });
   } else if (!hasErrors) {
     const found = `${counted(routes.length, 'Route')} and ${counted(policies.length, 'policy', 'policies')}`;
-    process.stdout.write(`Valid: ${found}${warnings.length > 0 ? `, with ${counted(warnings.length, 'warning')}` : ''}.\n`);
+    process.stdout.write(
+      `Valid: ${found}${warnings.length > 0 ? `, with ${counted(warnings.length, 'warning')}` : ''}.\n`,
+    );
   }
 }

@@ -23,7 +23,9 @@ export function compile(resources: Resources, proxy: ProxyTarget): Table {
   }
 
   const policies = resources.policies
-    .filter((policy) => (policy.spec.targetRefs ? targetIds(policy).some((id) => heldTargets.has(id)) : attachesTo(policy, proxy)))
+    .filter((policy) =>
+      policy.spec.targetRefs ? targetIds(policy).some((id) => heldTargets.has(id)) : attachesTo(policy, proxy),
+    )
     .map((policy) => compilePolicy(policy, installation))
     .sort((a, b) => (a.id < b.id ? -1 : 1));
 
@@ -43,7 +45,10 @@ function attachesTo({ metadata: { namespace }, spec }: Route | RateLimitPolicy, 
       return spec.gateway === undefined && namespace === proxy.namespace && selects(spec.podSelector, proxy.labels);
     case 'gateway': {
       const { installation, name } = proxy;
-      return spec.gateway === name && (namespace === installation.namespace || allowanceFor(installation, name, namespace) !== undefined);
+      return (
+        spec.gateway === name &&
+        (namespace === installation.namespace || allowanceFor(installation, name, namespace) !== undefined)
+      );
     }
   }
 }

@@ -13,7 +13,12 @@ export interface Installation {
 
 /** Whom a table is for. */
 export type ProxyTarget =
-  | { readonly kind: 'sidecar'; readonly installation: Installation; readonly namespace: string; readonly labels: Labels }
+  | {
+      readonly kind: 'sidecar';
+      readonly installation: Installation;
+      readonly namespace: string;
+      readonly labels: Labels;
+    }
   | { readonly kind: 'gateway'; readonly installation: Installation; readonly name: string }
   | { readonly kind: 'standalone'; readonly clientIP: ClientIPSettings };
 
@@ -30,14 +35,30 @@ export function warning(reason: string, path: FieldPath, message: string): Diagn
   return { condition: 'Warning', reason, path, message };
 }
 
-export function originOf(metadata: Metadata): { id: string; namespace: string; name: string; uid?: string; generation?: number } {
+export function originOf(metadata: Metadata): {
+  id: string;
+  namespace: string;
+  name: string;
+  uid?: string;
+  generation?: number;
+} {
   const { namespace, name, uid, generation } = metadata;
-  return { id: resourceId(metadata), namespace, name, ...(uid && { uid }), ...(generation !== undefined && { generation }) };
+  return {
+    id: resourceId(metadata),
+    namespace,
+    name,
+    ...(uid && { uid }),
+    ...(generation !== undefined && { generation }),
+  };
 }
 
 const indexes = new WeakMap<readonly object[], Map<string, unknown>>();
 
-export function findResource<T extends { metadata: Metadata }>(list: readonly T[], namespace: string, name: string): T | undefined {
+export function findResource<T extends { metadata: Metadata }>(
+  list: readonly T[],
+  namespace: string,
+  name: string,
+): T | undefined {
   let index = indexes.get(list);
   if (!index) indexes.set(list, (index = new Map(list.map((item) => [resourceId(item.metadata), item]))));
   return index.get(resourceId({ namespace, name })) as T | undefined;
@@ -54,7 +75,8 @@ export class Memo<Key extends object, Value> {
 
   get(key: Key, inputs: readonly unknown[], make: () => Value): Value {
     const known = this.results.get(key);
-    if (known?.inputs.length === inputs.length && known.inputs.every((input, index) => input === inputs[index])) return known.value;
+    if (known?.inputs.length === inputs.length && known.inputs.every((input, index) => input === inputs[index]))
+      return known.value;
     const value = make();
     this.results.set(key, { inputs, value });
     return value;

@@ -9,7 +9,11 @@ import { policyWarnings, routeWarnings } from './warnings.js';
 const ownWarnings = new Memo<Route | RateLimitPolicy, Diagnostic[]>();
 
 /** What is wrong with one resource, among the others. `installation` is undefined outside a cluster. */
-export function diagnose(resource: Route | RateLimitPolicy, resources: Resources, installation: Installation | undefined): Diagnostic[] {
+export function diagnose(
+  resource: Route | RateLimitPolicy,
+  resources: Resources,
+  installation: Installation | undefined,
+): Diagnostic[] {
   if (resource.kind === 'RateLimitPolicy') {
     return [
       ...attachmentProblems(resource, resources, installation),
@@ -25,23 +29,40 @@ export function diagnose(resource: Route | RateLimitPolicy, resources: Resources
   return found;
 }
 
-function attachmentProblems({ metadata: { namespace }, spec }: RateLimitPolicy, resources: Resources, installation: Installation | undefined): Diagnostic[] {
+function attachmentProblems(
+  { metadata: { namespace }, spec }: RateLimitPolicy,
+  resources: Resources,
+  installation: Installation | undefined,
+): Diagnostic[] {
   if (installation && spec.gateway !== undefined) {
-    const allowed = namespace === installation.namespace ? own(installation.gateways, spec.gateway) : allowanceFor(installation, spec.gateway, namespace);
+    const allowed =
+      namespace === installation.namespace
+        ? own(installation.gateways, spec.gateway)
+        : allowanceFor(installation, spec.gateway, namespace);
     return allowed ? [] : [gatewayRefusal(installation, spec.gateway, namespace)];
   }
   return (spec.targetRefs ?? []).flatMap(({ name }, index): Diagnostic[] => {
     if (findResource(resources.routes, namespace, name)) return [];
     const message = `there is no Route "${name}" in namespace "${namespace}"`;
-    return [{ condition: 'ResolvedRefs', reason: 'TargetNotFound', path: ['spec', 'targetRefs', index, 'name'], message }];
+    return [
+      { condition: 'ResolvedRefs', reason: 'TargetNotFound', path: ['spec', 'targetRefs', index, 'name'], message },
+    ];
   });
 }
 
-function identityWarnings(policy: RateLimitPolicy, resources: Resources, installation: Installation | undefined): Diagnostic[] {
+function identityWarnings(
+  policy: RateLimitPolicy,
+  resources: Resources,
+  installation: Installation | undefined,
+): Diagnostic[] {
   const index = policy.spec.rules.findIndex(ruleUsesIdentity);
   if (index < 0) return [];
-  if (resources.routes.some((route) => route.spec.filters?.some(authenticates) && mayCover(policy, route, installation))) return [];
-  const message = 'uses the identity, but no Route that this policy covers has an authentication filter that finds one, so every user is anonymous';
+  if (
+    resources.routes.some((route) => route.spec.filters?.some(authenticates) && mayCover(policy, route, installation))
+  )
+    return [];
+  const message =
+    'uses the identity, but no Route that this policy covers has an authentication filter that finds one, so every user is anonymous';
   return [warning('NoIdentity', ['spec', 'rules', index], message)];
 }
 

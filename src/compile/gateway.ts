@@ -17,7 +17,8 @@ export function allowanceFor(installation: Installation, gateway: string, namesp
 /** Why a namespace has no allowance. */
 export function gatewayRefusal(installation: Installation, gateway: string, namespace: string): Diagnostic {
   const path = ['spec', 'gateway'];
-  if (!own(installation.gateways, gateway)) return notAccepted('GatewayNotFound', path, `there is no shared gateway "${gateway}"`);
+  if (!own(installation.gateways, gateway))
+    return notAccepted('GatewayNotFound', path, `there is no shared gateway "${gateway}"`);
   return notAccepted('NamespaceNotAllowed', path, `namespace "${namespace}" is not allowed on gateway "${gateway}"`);
 }
 
@@ -27,14 +28,24 @@ const folder = (prefix: string): string => prefix.replace(/\/+$/, '');
 export function overreach(matches: readonly Match[], { hosts, pathPrefixes }: Allowance): Diagnostic[] {
   return matches.flatMap((match, index) => {
     const path = ['spec', 'matches', index];
-    const host = match.hosts?.find((each) => hosts?.every((allowed) => !hostMatches(allowed.toLowerCase(), each.toLowerCase())));
+    const host = match.hosts?.find((each) =>
+      hosts?.every((allowed) => !hostMatches(allowed.toLowerCase(), each.toLowerCase())),
+    );
     if (host !== undefined) {
-      return notAccepted('HostNotAllowed', [...path, 'hosts'], `${host} is not among this namespace's hosts: ${hosts?.join(', ')}`);
+      return notAccepted(
+        'HostNotAllowed',
+        [...path, 'hosts'],
+        `${host} is not among this namespace's hosts: ${hosts?.join(', ')}`,
+      );
     }
     const pattern = match.path ?? match.pathRegex;
     if (pattern === undefined || !pathPrefixes || pathPrefixes.some((prefix) => staysUnder(match, prefix))) return [];
     const field = match.path === undefined ? 'pathRegex' : 'path';
-    return notAccepted('PathNotAllowed', [...path, field], `${pattern} is not within this namespace's path prefixes: ${pathPrefixes.join(', ')}`);
+    return notAccepted(
+      'PathNotAllowed',
+      [...path, field],
+      `${pattern} is not within this namespace's path prefixes: ${pathPrefixes.join(', ')}`,
+    );
   });
 }
 
@@ -42,7 +53,11 @@ function staysUnder(match: Match, prefix: string): boolean {
   const root = decodePattern(folder(prefix));
   const literal = literalPrefix(match);
   // An expression that goes on from the prefix itself, as `/a(/.*)?` does, is held to it by the bounds.
-  return root === '' || literal.startsWith(`${root}/`) || (literal === root && (match.path ?? folder(prefix)) === folder(prefix));
+  return (
+    root === '' ||
+    literal.startsWith(`${root}/`) ||
+    (literal === root && (match.path ?? folder(prefix)) === folder(prefix))
+  );
 }
 
 /** The allowance as Matches, which the proxy checks on every request. */

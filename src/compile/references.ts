@@ -10,7 +10,8 @@ import { notAccepted } from './gateway.js';
 /** Where a Route runs decides how its Services are found and what it may reach. */
 export type Setting = 'standalone' | 'sidecar' | 'gateway';
 
-const secretName = (filter: Filter): string | undefined => (filter.jwt ?? filter.apiKey ?? filter.session)?.secretRef?.name;
+const secretName = (filter: Filter): string | undefined =>
+  (filter.jwt ?? filter.apiKey ?? filter.session)?.secretRef?.name;
 
 /** The Services and Secrets that a Route names, found or not: its entry changes only when one of them does. */
 export function referencesOf({ metadata, spec }: Route, resources: Resources): (Service | Secret | undefined)[] {
@@ -30,9 +31,19 @@ export function referencesOf({ metadata, spec }: Route, resources: Resources): (
 /** Kubernetes also allows names such as 999.1.1.1, for which a proxy would refuse its whole table. */
 const isCallable = (host: string): boolean => URL.canParse(`http://${host}`);
 
-export function serviceBackend({ metadata: { namespace, name }, externalName }: Service, port: number, weight: number): TableBackend {
-  if (externalName !== undefined && isCallable(externalName)) return { kind: 'dns', authority: `${externalName}:${port}`, weight };
-  return { kind: 'service', key: serviceKey(namespace, name, port), authority: `${name}.${namespace}.svc:${port}`, weight };
+export function serviceBackend(
+  { metadata: { namespace, name }, externalName }: Service,
+  port: number,
+  weight: number,
+): TableBackend {
+  if (externalName !== undefined && isCallable(externalName))
+    return { kind: 'dns', authority: `${externalName}:${port}`, weight };
+  return {
+    kind: 'service',
+    key: serviceKey(namespace, name, port),
+    authority: `${name}.${namespace}.svc:${port}`,
+    weight,
+  };
 }
 
 /** Looks up what one Route names, and notes what is wrong. */
@@ -46,7 +57,9 @@ export class ReferenceResolver {
   ) {}
 
   backends(): TableBackend[] {
-    return (this.route.spec.backends ?? []).map((backend, index) => this.backend(backend, backend.weight, ['spec', 'backends', index]));
+    return (this.route.spec.backends ?? []).map((backend, index) =>
+      this.backend(backend, backend.weight, ['spec', 'backends', index]),
+    );
   }
 
   filters(): Pick<TableRoute, 'mirrors' | 'secrets'> {
@@ -61,7 +74,10 @@ export class ReferenceResolver {
       const data = name === undefined ? undefined : this.secret(name, filter, [...path, 'secretRef', 'name']);
       if (name !== undefined && data) secrets.push([name, data]);
     });
-    return { ...(mirrors.length > 0 && { mirrors }), ...(secrets.length > 0 && { secrets: Object.fromEntries(secrets) }) };
+    return {
+      ...(mirrors.length > 0 && { mirrors }),
+      ...(secrets.length > 0 && { secrets: Object.fromEntries(secrets) }),
+    };
   }
 
   private backend({ service: reference, url = '' }: BackendTarget, weight: number, path: FieldPath): TableBackend {
@@ -74,9 +90,17 @@ export class ReferenceResolver {
     const { namespace } = this.route.metadata;
     const service = findResource(this.resources.services, namespace, name);
     if (!service) {
-      this.unresolved('ServiceNotFound', [...path, 'service', 'name'], `there is no Service "${name}" in namespace "${namespace}"`);
+      this.unresolved(
+        'ServiceNotFound',
+        [...path, 'service', 'name'],
+        `there is no Service "${name}" in namespace "${namespace}"`,
+      );
     } else if (service.externalName !== undefined && !isCallable(service.externalName)) {
-      this.unresolved('ServiceInvalid', [...path, 'service', 'name'], `the externalName of Service "${name}" is not a host name`);
+      this.unresolved(
+        'ServiceInvalid',
+        [...path, 'service', 'name'],
+        `the externalName of Service "${name}" is not a host name`,
+      );
     } else if (service.externalName === undefined && !service.ports.some((each) => each.port === port)) {
       this.unresolved('PortNotFound', [...path, 'service', 'port'], `Service "${name}" has no TCP port ${port}`);
     }
@@ -87,10 +111,15 @@ export class ReferenceResolver {
     const { namespace } = this.route.metadata;
     const secret = findResource(this.resources.secrets, namespace, name);
     if (secret?.metadata.labels?.[USE_LABEL] !== 'true') {
-      this.unresolved('SecretNotFound', path, `there is no Secret "${name}" labelled ${USE_LABEL}: "true" in namespace "${namespace}"`);
+      this.unresolved(
+        'SecretNotFound',
+        path,
+        `there is no Secret "${name}" labelled ${USE_LABEL}: "true" in namespace "${namespace}"`,
+      );
       return undefined;
     }
-    if (filter.session && secret.data.url === undefined) this.unresolved('SecretInvalid', path, `Secret "${name}" has no entry "url"`);
+    if (filter.session && secret.data.url === undefined)
+      this.unresolved('SecretInvalid', path, `Secret "${name}" has no entry "url"`);
     return secret.data;
   }
 

@@ -16,8 +16,14 @@ export interface CompiledRoute {
 const memo = new Memo<Route, CompiledRoute>();
 
 /** `installation` is undefined outside a cluster. */
-export function compileRoute(route: Route, resources: Resources, installation: Installation | undefined): CompiledRoute {
-  const compiled = memo.get(route, [installation, ...referencesOf(route, resources)], () => attach(route, resources, installation));
+export function compileRoute(
+  route: Route,
+  resources: Resources,
+  installation: Installation | undefined,
+): CompiledRoute {
+  const compiled = memo.get(route, [installation, ...referencesOf(route, resources)], () =>
+    attach(route, resources, installation),
+  );
   const [template] = compiled.entries;
   if (!route.spec.discovery || !template) return compiled;
   return { ...compiled, entries: discoverRoutes(route, template, resources.services) };
@@ -37,7 +43,12 @@ function attach(route: Route, resources: Resources, installation: Installation |
 function build(route: Route, resources: Resources, setting: Setting, allowance: Allowance): CompiledRoute {
   const resolver = new ReferenceResolver(route, resources, setting);
   const { podSelector: _selector, gateway: _gateway, discovery: _discovery, ...behaviour } = route.spec;
-  const entry: TableRoute = { ...originOf(route.metadata), ...behaviour, backends: resolver.backends(), ...resolver.filters() };
+  const entry: TableRoute = {
+    ...originOf(route.metadata),
+    ...behaviour,
+    backends: resolver.backends(),
+    ...resolver.filters(),
+  };
   const diagnostics = [...ownProblems(route, setting), ...resolver.diagnostics];
 
   const within = boundsOf(allowance);
@@ -54,7 +65,16 @@ function build(route: Route, resources: Resources, setting: Setting, allowance: 
 
 function ownProblems({ spec, invalid }: Route, setting: Setting): Diagnostic[] {
   if (invalid !== undefined) return [notAccepted('Invalid', [], invalid)];
-  const answers = spec.backends?.length || spec.discovery || spec.filters?.some((filter) => filter.respond ?? filter.redirect ?? filter.plugin);
+  const answers =
+    spec.backends?.length ||
+    spec.discovery ||
+    spec.filters?.some((filter) => filter.respond ?? filter.redirect ?? filter.plugin);
   if (answers || setting !== 'gateway') return [];
-  return [notAccepted('NoBackends', ['spec', 'backends'], 'a shared gateway has no application of its own, so the Route needs backends')];
+  return [
+    notAccepted(
+      'NoBackends',
+      ['spec', 'backends'],
+      'a shared gateway has no application of its own, so the Route needs backends',
+    ),
+  ];
 }

@@ -35,7 +35,8 @@ function includes(wide: Shape, narrow: Shape): boolean {
   if ((path ?? '/**') === '/**' && pathRegex === undefined) return true;
   if (narrow.match.ignoreCase && !ignoreCase) return false;
   if (path === narrow.match.path && pathRegex === narrow.match.pathRegex) return true;
-  if (!isExactPath(narrow.match)) return narrow.prefix.startsWith(wide.prefix) && wide.prefix.endsWith('/') && path === `${wide.prefix}**`;
+  if (!isExactPath(narrow.match))
+    return narrow.prefix.startsWith(wide.prefix) && wide.prefix.endsWith('/') && path === `${wide.prefix}**`;
   if (!ignoreCase && !narrow.prefix.startsWith(wide.prefix.slice(0, -1))) return false;
   return (wide.matcher ??= compilePath(wide.match))(narrow.prefix) !== undefined;
 }
@@ -57,7 +58,11 @@ class Comparer {
 function pathWarnings(matches: readonly Match[] | undefined, path: FieldPath): Diagnostic[] {
   return (matches ?? []).flatMap((match, index) => {
     if (!/^\w/.test(literalPrefix(match))) return [];
-    return warning('NeverMatches', [...path, index, 'pathRegex'], 'can never match: it is compared with the whole path, which starts with "/"');
+    return warning(
+      'NeverMatches',
+      [...path, index, 'pathRegex'],
+      'can never match: it is compared with the whole path, which starts with "/"',
+    );
   });
 }
 
@@ -74,13 +79,28 @@ export function policyWarnings(spec: PolicySpec): Diagnostic[] {
       ...comparer.unlessWarnings(when, rule.unless, path),
       ...limitWarnings(rule, spec, path),
     ];
-    const ender = enders.find((earlier) => (!isShadow(spec, earlier.rule) || isShadow(spec, rule)) && comparer.covers(earlier.when, when))?.rule;
-    if (ender) found.push(warning('NeverMatches', path, `rule "${rule.name}" can never match: "${ender.name}" takes all its requests and stops`));
+    const ender = enders.find(
+      (earlier) => (!isShadow(spec, earlier.rule) || isShadow(spec, rule)) && comparer.covers(earlier.when, when),
+    )?.rule;
+    if (ender)
+      found.push(
+        warning(
+          'NeverMatches',
+          path,
+          `rule "${rule.name}" can never match: "${ender.name}" takes all its requests and stops`,
+        ),
+      );
     if (endsPolicy(rule) && !rule.unless?.length) enders.push({ rule, when });
 
     const sharer = counters.get(rule.counter ?? rule.name);
     if (sharer && !isDeepStrictEqual(sharer.per?.toSorted() ?? [], rule.per?.toSorted() ?? [])) {
-      found.push(warning('CounterNotShared', [...path, 'per'], `differs from that of "${sharer.name}", so the two share no counts`));
+      found.push(
+        warning(
+          'CounterNotShared',
+          [...path, 'per'],
+          `differs from that of "${sharer.name}", so the two share no counts`,
+        ),
+      );
     }
     if (rule.action === 'Limit') counters.set(rule.counter ?? rule.name, rule);
     return found;
@@ -91,7 +111,9 @@ function limitWarnings(rule: Rule, spec: PolicySpec, path: FieldPath): Diagnosti
   const found: Diagnostic[] = [];
   const { cost = 1 } = rule;
   if (rule.limits?.some(({ requests, burst }) => requests && cost > (burst ?? requests))) {
-    found.push(warning('CostTooHigh', [...path, 'cost'], 'is more than a limit allows at once, so every request is refused'));
+    found.push(
+      warning('CostTooHigh', [...path, 'cost'], 'is more than a limit allows at once, so every request is refused'),
+    );
   }
   if (rule.headerSuffix !== undefined && !spec.headerStyles.includes('ZuulVerbose')) {
     found.push(warning('Unused', [...path, 'headerSuffix'], 'has no effect unless headerStyles has ZuulVerbose'));
@@ -107,15 +129,28 @@ export function routeWarnings(spec: RouteSpec): Diagnostic[] {
   ];
   const asking = spec.filters?.findIndex((filter) => filter.require?.anyOf.some(usesIdentity)) ?? -1;
   if (asking >= 0 && !spec.filters?.some(authenticates)) {
-    found.push(warning('NoIdentity', ['spec', 'filters', asking, 'require'], 'uses the identity, but no filter of this Route finds one, so every user is anonymous'));
+    found.push(
+      warning(
+        'NoIdentity',
+        ['spec', 'filters', asking, 'require'],
+        'uses the identity, but no filter of this Route finds one, so every user is anonymous',
+      ),
+    );
   }
   const answering = spec.filters?.findIndex((filter) => filter.respond ?? filter.redirect) ?? -1;
   if (answering >= 0 && spec.backends?.length) {
     found.push(warning('Unused', ['spec', 'backends'], `are never called: filter ${answering} answers every request`));
   }
-  const late = answering < 0 ? -1 : (spec.filters?.findIndex((filter, index) => index > answering && filter.require) ?? -1);
+  const late =
+    answering < 0 ? -1 : (spec.filters?.findIndex((filter, index) => index > answering && filter.require) ?? -1);
   if (late >= 0) {
-    found.push(warning('Unused', ['spec', 'filters', late, 'require'], `guards nothing: filter ${answering} answers every request first`));
+    found.push(
+      warning(
+        'Unused',
+        ['spec', 'filters', late, 'require'],
+        `guards nothing: filter ${answering} answers every request first`,
+      ),
+    );
   }
   return found;
 }

@@ -70,7 +70,7 @@ export class Channel {
 
   private receive(chunk: Buffer): void {
     try {
-      for (let start = 0; start < chunk.length && !this.closed; ) {
+      for (let start = 0; start < chunk.length && !this.closed;) {
         const found = chunk.indexOf(NEWLINE, start);
         const end = found < 0 ? chunk.length : found;
         this.partial.push(chunk.subarray(start, end));

@@ -43,7 +43,10 @@ async function checkHttp(check: Extract<Check, { kind: 'http' }>, context: Check
     // A hook's handler may still be working, so the body is read to its end rather than cut off.
     request.on('error', () => undefined);
     await new Promise((resolve) => response.resume().once('close', resolve));
-    const { statusCode = 0, headers: { location } } = response;
+    const {
+      statusCode = 0,
+      headers: { location },
+    } = response;
     if (![301, 302, 303, 307, 308].includes(statusCode) || location === undefined) return statusCode;
     const next = new URL(location, url);
     // Kubelet follows a redirect within the pod, and takes any other for success.
@@ -69,7 +72,12 @@ async function checkGrpc(port: number, service: string, { address, signal }: Che
   session.on('error', () => undefined);
   try {
     const stream = session.request(
-      { ':method': 'POST', ':path': '/grpc.health.v1.Health/Check', 'content-type': 'application/grpc', te: 'trailers' },
+      {
+        ':method': 'POST',
+        ':path': '/grpc.health.v1.Health/Check',
+        'content-type': 'application/grpc',
+        te: 'trailers',
+      },
       { signal },
     );
     let status: unknown;

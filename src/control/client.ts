@@ -47,7 +47,9 @@ export interface ControlClientOptions {
 }
 
 function createSeries(metrics: Metrics) {
-  const connections = metrics.counter('sluice_control_connections_total', 'Attempts to reach the operator.', ['result']);
+  const connections = metrics.counter('sluice_control_connections_total', 'Attempts to reach the operator.', [
+    'result',
+  ]);
   return {
     opened: connections.series('opened'),
     failed: connections.series('failed'),

@@ -18,7 +18,12 @@ export interface KubeletOptions {
  * Serves the paths that injection pointed kubelet at; returns false for any other.
  * Nothing of the caller's but its User-Agent reaches the application, and only the status comes back.
  */
-export function serveKubelet(options: KubeletOptions, path: string, request: IncomingMessage, response: ServerResponse): boolean {
+export function serveKubelet(
+  options: KubeletOptions,
+  path: string,
+  request: IncomingMessage,
+  response: ServerResponse,
+): boolean {
   const { plan, address } = options;
   const check = Object.hasOwn(plan.checks, path) ? plan.checks[path] : undefined;
   if (!check && path !== plan.drain.path) return false;

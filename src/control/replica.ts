@@ -101,6 +101,11 @@ export class Replica {
     const { endpoints, holders, plugins, settings } = this.sections;
     const parsed = settingsSchema.safeParse(settings.toRecord());
     if (!parsed.success) throw new Error(`cannot read the settings: ${describeIssue(parsed.error)}`);
-    return { ...parsed.data, endpoints: endpoints.toRecord(), holders: holders.toRecord(), plugins: plugins.toRecord() };
+    return {
+      ...parsed.data,
+      endpoints: endpoints.toRecord(),
+      holders: holders.toRecord(),
+      plugins: plugins.toRecord(),
+    };
   }
 }

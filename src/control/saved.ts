@@ -84,7 +84,10 @@ export class Saver {
       await writeFile(`${path}.new`, serialise(assignment), { mode: 0o600 });
       await rename(`${path}.new`, path);
     } catch (error) {
-      this.logger.error({ path, error: errorMessage(error) }, 'cannot save the table: a restart will need the operator');
+      this.logger.error(
+        { path, error: errorMessage(error) },
+        'cannot save the table: a restart will need the operator',
+      );
     }
   }
 }

@@ -43,7 +43,10 @@ export function toAnswer(reply: unknown): Answer {
   const body = bodyBytes(reply.body ?? '');
   // Left to guess, a browser could take a client's own text for HTML.
   if (!hasType && body.length > 0) {
-    headers.push('Content-Type', typeof reply.body === 'string' ? 'text/plain; charset=utf-8' : 'application/octet-stream');
+    headers.push(
+      'Content-Type',
+      typeof reply.body === 'string' ? 'text/plain; charset=utf-8' : 'application/octet-stream',
+    );
   }
   return { status: reply.status, headers, body };
 }
@@ -54,7 +57,12 @@ interface ProblemExtras {
 }
 
 /** An RFC 9457 problem. `detail` goes to the client, so it names no secret and no inner address. */
-export function problem(status: number, detail: string, requestId: string, { cause, headers }: ProblemExtras = {}): Reply {
+export function problem(
+  status: number,
+  detail: string,
+  requestId: string,
+  { cause, headers }: ProblemExtras = {},
+): Reply {
   return {
     status,
     headers: { 'Content-Type': 'application/problem+json', ...headers },

@@ -147,7 +147,8 @@ export class Chain {
   }
 
   #enter(context: RequestContext): Stop | undefined {
-    if (this.broken !== undefined) return internalError(context, 'BrokenRoute', 'The route is not configured correctly.');
+    if (this.broken !== undefined)
+      return internalError(context, 'BrokenRoute', 'The route is not configured correctly.');
     const { isIdentityHeader } = this.#plan;
     if (isIdentityHeader && !context.isScrubbed) {
       context.isScrubbed = true;
@@ -156,7 +157,13 @@ export class Chain {
     return undefined;
   }
 
-  #run<T>(phase: Exclude<Phase, 'key' | 'finish'>, call: Call<T>, context: RequestContext, argument: T, from: number): Step {
+  #run<T>(
+    phase: Exclude<Phase, 'key' | 'finish'>,
+    call: Call<T>,
+    context: RequestContext,
+    argument: T,
+    from: number,
+  ): Step {
     const filters = this.#plan[phase];
     for (let index = from; index < filters.length; index++) {
       const filter = filters[index] as NamedHooks;
@@ -168,7 +175,9 @@ export class Chain {
           return Promise.resolve(result)
             .then(toStop)
             .catch((error: unknown) => this.#failed(filter, phase, context, error))
-            .then((late) => (late ? stopped(filter, phase, context, late) : this.#run(phase, call, context, argument, index + 1)));
+            .then((late) =>
+              late ? stopped(filter, phase, context, late) : this.#run(phase, call, context, argument, index + 1),
+            );
         }
         stop = toStop(result);
       } catch (error) {
@@ -185,7 +194,10 @@ export class Chain {
   }
 
   #log(filter: NamedHooks, phase: Phase, { route, requestId }: RequestContext, error: unknown): void {
-    this.logger.error({ route, requestId, filter: filter.name, hook: phase, error: describeThrown(error) }, 'a filter failed');
+    this.logger.error(
+      { route, requestId, filter: filter.name, hook: phase, error: describeThrown(error) },
+      'a filter failed',
+    );
   }
 }
 
@@ -208,11 +220,17 @@ function stopped(filter: NamedHooks, phase: Phase, context: RequestContext, stop
   if (phase !== 'authenticate') return stop;
   context.identity = undefined;
   const { answer, failure } = stop;
-  return { answer, failure: failure ?? { cause: 'Unauthenticated', status: answer.status, message: 'The login failed.' } };
+  return {
+    answer,
+    failure: failure ?? { cause: 'Unauthenticated', status: answer.status, message: 'The login failed.' },
+  };
 }
 
 function internalError(context: RequestContext, cause: Failure['cause'], message: string, error?: unknown): Stop {
-  return { answer: toAnswer(problem(500, message, context.requestId, { cause })), failure: { cause, status: 500, message, error } };
+  return {
+    answer: toAnswer(problem(500, message, context.requestId, { cause })),
+    failure: { cause, status: 500, message, error },
+  };
 }
 
 function recordKey(context: RequestContext, plugin: string, key: unknown): void {

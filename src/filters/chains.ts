@@ -71,7 +71,8 @@ export class ChainBuilder {
       this.#prepared.set(route, prepared);
       const chain = prepared.chain ?? this.#assemble(route, prepared);
       chains.set(route, chain);
-      if (chain.broken !== undefined && route.broken === undefined) problems.push({ kind: 'Route', id: route.id, message: chain.broken });
+      if (chain.broken !== undefined && route.broken === undefined)
+        problems.push({ kind: 'Route', id: route.id, message: chain.broken });
     }
     this.#closeUnused();
     this.#report(problems);
@@ -121,7 +122,8 @@ export class ChainBuilder {
         problem ??= `filters[${index}].plugin ${plugin.name}: ${describeThrown(error)}`;
       }
     });
-    if (listed) return new Chain(filters, (name) => listed?.get(name) ?? this.#unlistedPlugin(name), this.#logger, problem);
+    if (listed)
+      return new Chain(filters, (name) => listed?.get(name) ?? this.#unlistedPlugin(name), this.#logger, problem);
     return (prepared.chain = new Chain(filters, this.#unlistedPlugin, this.#logger, problem));
   }
 
@@ -132,7 +134,10 @@ export class ChainBuilder {
       try {
         this.#unlisted.set(name, { name: `plugin ${name}`, hooks: createPlugin(this.plugins, name) });
       } catch (error) {
-        this.logger.error({ plugin: name, error: describeThrown(error) }, 'a plug-in gives no limit key, so requests share one counter');
+        this.logger.error(
+          { plugin: name, error: describeThrown(error) },
+          'a plug-in gives no limit key, so requests share one counter',
+        );
       }
     }
     return this.#unlisted.get(name);
@@ -142,7 +147,11 @@ export class ChainBuilder {
     return [...keyPlugins(policy)].flatMap((name) => {
       const plugin = this.plugins.get(name) ?? new Error('there is no such plug-in');
       if (!(plugin instanceof Error)) return [];
-      return { kind: 'RateLimitPolicy', id: policy.id, message: `plugin:${name} has no value, so requests share one counter: ${plugin.message}` };
+      return {
+        kind: 'RateLimitPolicy',
+        id: policy.id,
+        message: `plugin:${name} has no value, so requests share one counter: ${plugin.message}`,
+      };
     });
   }
 

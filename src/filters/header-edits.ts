@@ -45,7 +45,9 @@ function compileTemplate(text: string): Template {
 }
 
 export function identityHeadersOf({ set = {}, add = {} }: HeaderEdits): string[] {
-  return [...Object.entries(set), ...Object.entries(add)].filter(([, value]) => IDENTITY_VARIABLE.test(value)).map(([name]) => name);
+  return [...Object.entries(set), ...Object.entries(add)]
+    .filter(([, value]) => IDENTITY_VARIABLE.test(value))
+    .map(([name]) => name);
 }
 
 function compile(headers: Readonly<Record<string, string>> = {}): [string, Template][] {

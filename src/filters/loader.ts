@@ -62,7 +62,8 @@ function checkedHooks(created: unknown): Hooks {
   }
   if (typeof created !== 'object' || created === null) throw new Error('create must return an object of hooks');
   for (const [name, value] of Object.entries(created)) {
-    if (typeof value === 'function' && !HOOKS.includes(name)) throw new Error(`${name} is not one of the hooks ${HOOKS.join(', ')}`);
+    if (typeof value === 'function' && !HOOKS.includes(name))
+      throw new Error(`${name} is not one of the hooks ${HOOKS.join(', ')}`);
   }
   const hooks: Record<string, unknown> = {};
   for (const name of HOOKS) {

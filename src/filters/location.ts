@@ -24,13 +24,20 @@ function mapPath(path: string, backendPath: string, clientPath: string): string 
 }
 
 /** A backend's `Location` as the client must see it. One that leads elsewhere, or is relative to the page, stays. */
-export function mapLocation(location: string, context: Context, origin: string, backends: readonly TableBackend[]): string {
-  const [, scheme, authority, path = '', rest = ''] = /^(?:(https?:)?\/\/([^/?#]*))?([^?#]*)(.*)$/is.exec(location) ?? [];
+export function mapLocation(
+  location: string,
+  context: Context,
+  origin: string,
+  backends: readonly TableBackend[],
+): string {
+  const [, scheme, authority, path = '', rest = ''] =
+    /^(?:(https?:)?\/\/([^/?#]*))?([^?#]*)(.*)$/is.exec(location) ?? [];
   const { request, upstream } = context;
   if (authority === undefined) {
     if (!path.startsWith('/')) return location;
   } else {
-    const hostOf = (text: string | undefined): string | undefined => text && parse(`${scheme ?? 'http:'}//${text}`)?.host;
+    const hostOf = (text: string | undefined): string | undefined =>
+      text && parse(`${scheme ?? 'http:'}//${text}`)?.host;
     const named = backends.map((backend) => (backend.kind === 'url' ? undefined : backend.authority));
     const own = [parse(origin)?.host, upstream.host, request.authority, ...named].map(hostOf);
     const host = hostOf(authority);

@@ -40,7 +40,9 @@ function encodeCapture(value: string, clientPath: string): string {
 
 function fillTemplate(template: string): PathEdit {
   // Text and names alternate.
-  const pieces = template.split(/\{([^{}]*)\}/).map((piece, index) => (index % 2 ? piece : encode(piece, UNSAFE_IN_LITERAL)));
+  const pieces = template
+    .split(/\{([^{}]*)\}/)
+    .map((piece, index) => (index % 2 ? piece : encode(piece, UNSAFE_IN_LITERAL)));
   if (pieces.length === 1) return () => pieces[0];
   return ({ params, request }) => {
     const filled = pieces.map((piece, index) => (index % 2 ? encodeCapture(params[piece] ?? '', request.path) : piece));
@@ -52,7 +54,7 @@ function fillTemplate(template: string): PathEdit {
 /** Compares segments as a Match does: decoded, and without their `;` parameters. */
 function withoutSegments(path: string, prefix: readonly string[], ignoreCase: boolean): string {
   let at = 0;
-  for (let index = 0; index < prefix.length; ) {
+  for (let index = 0; index < prefix.length;) {
     if (at >= path.length) return path;
     const slash = path.indexOf('/', at + 1);
     const end = slash < 0 ? path.length : slash;
@@ -82,7 +84,8 @@ function prefixEdit(stripPrefix: string, addPrefix: string, route: TableRoute): 
   const ignoreCase = route.matches?.some((match) => match.ignoreCase) ?? false;
   return (path) => {
     const rest = withoutSegments(path, stripped, ignoreCase);
-    if (stripped.length > 0 && READ_SEVERAL_WAYS.test(rest) && !isCleanCut(path, rest, stripped, ignoreCase)) return undefined;
+    if (stripped.length > 0 && READ_SEVERAL_WAYS.test(rest) && !isCleanCut(path, rest, stripped, ignoreCase))
+      return undefined;
     return rest === '' ? added || '/' : folder + rest;
   };
 }
@@ -95,14 +98,23 @@ function isCleanCut(path: string, rest: string, prefix: readonly string[], ignor
   if (rest !== path) return !READ_SEVERAL_WAYS.test(path.slice(0, -rest.length));
   const fold = (text: string): string => (ignoreCase ? text.toLowerCase() : text);
   const target = parseTarget(path);
-  return 'readings' in target && !target.readings.some((reading) => fold(`${reading}/`).startsWith(fold(`/${prefix.join('/')}/`)));
+  return (
+    'readings' in target &&
+    !target.readings.some((reading) => fold(`${reading}/`).startsWith(fold(`/${prefix.join('/')}/`)))
+  );
 }
 
 export function unsafePath({ requestId }: Context): Reply {
-  return problem(400, 'The path cannot be rewritten safely: a part would become "." or "..", or can be read in several ways.', requestId);
+  return problem(
+    400,
+    'The path cannot be rewritten safely: a part would become "." or "..", or can be read in several ways.',
+    requestId,
+  );
 }
 
 /** A path for `Location`, where a browser reads `//` or `/\` at the start as another host. */
 export function localPath(path: string): string {
-  return path.replace(/[\\\x80-\xff]/g, (byte) => `%${byte.charCodeAt(0).toString(16).toUpperCase()}`).replace(/^\/*/, '/');
+  return path
+    .replace(/[\\\x80-\xff]/g, (byte) => `%${byte.charCodeAt(0).toString(16).toUpperCase()}`)
+    .replace(/^\/*/, '/');
 }

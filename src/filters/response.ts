@@ -30,7 +30,8 @@ export class FilteredResponse implements OutgoingResponse {
 
   set status(status: number) {
     if (status === this.#status) return;
-    if (!Number.isInteger(status) || status < 200 || status > 599) throw new TypeError('a status must be from 200 to 599');
+    if (!Number.isInteger(status) || status < 200 || status > 599)
+      throw new TypeError('a status must be from 200 to 599');
     this.#status = status;
   }
 

@@ -71,7 +71,8 @@ export class KubeClient {
       config.setCurrentContext(context);
     }
     // What the library makes up when it finds nothing.
-    if (config.getCurrentContext() === 'loaded-context') throw new Error('no cluster is configured: set KUBECONFIG, or run in a pod');
+    if (config.getCurrentContext() === 'loaded-context')
+      throw new Error('no cluster is configured: set KUBECONFIG, or run in a pod');
     return new KubeClient(config);
   }
 
@@ -90,7 +91,11 @@ export class KubeClient {
     }
   }
 
-  async *pages<T extends KubeObject>(kind: Kind<T>, { namespace, labelSelector, fieldSelector }: ListOptions, signal?: AbortSignal): AsyncGenerator<Page<T>> {
+  async *pages<T extends KubeObject>(
+    kind: Kind<T>,
+    { namespace, labelSelector, fieldSelector }: ListOptions,
+    signal?: AbortSignal,
+  ): AsyncGenerator<Page<T>> {
     let next: string | undefined;
     do {
       const query = { labelSelector, fieldSelector, limit: PAGE_SIZE, continue: next };
@@ -134,7 +139,10 @@ export class KubeClient {
     const status = response.statusCode ?? 0;
     if (status >= 200 && status < 300) return response;
     if (status === 401) this.credentials = undefined;
-    throw new ApiError(status, failureMessage(await text(response)) || `the API server answered ${status} to ${method} ${path}`);
+    throw new ApiError(
+      status,
+      failureMessage(await text(response)) || `the API server answered ${status} to ${method} ${path}`,
+    );
   }
 
   close(): void {
@@ -146,16 +154,25 @@ export class KubeClient {
     const url = new URL(this.server.pathname.replace(/\/$/, '') + path, this.server);
     for (const [name, value] of Object.entries(query)) if (value !== undefined) url.searchParams.set(name, value);
     const credentials = await this.readCredentials();
-    const headers = { ...credentials.headers, Accept: 'application/json', 'Content-Type': contentType, 'User-Agent': 'sluice' };
+    const headers = {
+      ...credentials.headers,
+      Accept: 'application/json',
+      'Content-Type': contentType,
+      'User-Agent': 'sluice',
+    };
 
     return new Promise((resolve, reject) => {
       let response: IncomingMessage | undefined;
       const send = url.protocol === 'https:' ? httpsRequest : httpRequest;
-      const request = send(url, { ...credentials, method, headers, signal, timeout: timeoutMs }, (answer) => resolve((response = answer)));
+      const request = send(url, { ...credentials, method, headers, signal, timeout: timeoutMs }, (answer) =>
+        resolve((response = answer)),
+      );
       // Finds a peer that vanished without closing, which a watch would otherwise take for a quiet one.
       request.setSocketKeepAlive(true, TCP_PROBE_MS);
       request.on('error', reject);
-      request.on('timeout', () => (response ?? request).destroy(new Error(`the API server was silent for ${timeoutMs} ms`)));
+      request.on('timeout', () =>
+        (response ?? request).destroy(new Error(`the API server was silent for ${timeoutMs} ms`)),
+      );
       request.end(body === undefined ? undefined : JSON.stringify(body));
     });
   }
@@ -166,7 +183,9 @@ export class KubeClient {
     if (!this.credentials || nowMs - this.credentials.readAtMs > CREDENTIALS_MAX_AGE_MS) {
       const options: RequestOptions = {};
       const proxied = Boolean(this.config.getCurrentCluster()?.proxyUrl);
-      const ready = this.config.applyToHTTPSOptions(options).then(() => (proxied ? options : { ...options, agent: this.agent }));
+      const ready = this.config
+        .applyToHTTPSOptions(options)
+        .then(() => (proxied ? options : { ...options, agent: this.agent }));
       this.credentials = { options: ready, readAtMs: nowMs };
     }
     return this.credentials.options;

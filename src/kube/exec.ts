@@ -10,14 +10,31 @@ export interface ExecTarget {
 }
 
 /** Runs a command in a container and resolves to what it printed. Standard input gets `input` and is left open. */
-export async function execInPod(client: KubeClient, target: ExecTarget, command: readonly string[], input: string): Promise<string> {
+export async function execInPod(
+  client: KubeClient,
+  target: ExecTarget,
+  command: readonly string[],
+  input: string,
+): Promise<string> {
   const { namespace, pod, container } = target;
   const [stdin, stdout, stderr] = [new PassThrough(), new PassThrough(), new PassThrough()];
   const printed = Promise.all([text(stdout), text(stderr)]);
   let status: V1Status | undefined;
-  const exec = new Exec(client.config).exec(namespace, pod, container, [...command], stdout, stderr, stdin, false, (last) => (status = last));
+  const exec = new Exec(client.config).exec(
+    namespace,
+    pod,
+    container,
+    [...command],
+    stdout,
+    stderr,
+    stdin,
+    false,
+    (last) => (status = last),
+  );
   const socket = (await exec.catch(({ message }: { message: string }) => {
-    const cause = message.includes('403') ? `you need "get" and "create" on pods/exec in namespace ${namespace}` : message;
+    const cause = message.includes('403')
+      ? `you need "get" and "create" on pods/exec in namespace ${namespace}`
+      : message;
     throw new Error(`cannot ask the proxy in pod ${namespace}/${pod}: ${cause}`);
   })) as NodeJS.EventEmitter;
   stdin.write(input);
@@ -26,5 +43,7 @@ export async function execInPod(client: KubeClient, target: ExecTarget, command:
   stderr.end();
   const [output, errors] = await printed;
   if (status?.status === 'Success') return output;
-  throw new Error(`pod ${namespace}/${pod}: ${errors.trim().replace(/^sluice: /, '') || (status?.message ?? 'the connection was lost')}`);
+  throw new Error(
+    `pod ${namespace}/${pod}: ${errors.trim().replace(/^sluice: /, '') || (status?.message ?? 'the connection was lost')}`,
+  );
 }

@@ -117,7 +117,11 @@ export interface Kind<T extends KubeObject> {
   readonly object?: T;
 }
 
-const kind = <T extends KubeObject>(apiVersion: string, name: string, plural: string): Kind<T> => ({ apiVersion, kind: name, plural });
+const kind = <T extends KubeObject>(apiVersion: string, name: string, plural: string): Kind<T> => ({
+  apiVersion,
+  kind: name,
+  plural,
+});
 const ADMISSION = 'admissionregistration.k8s.io/v1';
 
 export const kinds = {
@@ -131,8 +135,16 @@ export const kinds = {
   endpointSlice: kind<EndpointSlice>('discovery.k8s.io/v1', 'EndpointSlice', 'endpointslices'),
   lease: kind<Lease>('coordination.k8s.io/v1', 'Lease', 'leases'),
   event: kind<KubeEvent>('events.k8s.io/v1', 'Event', 'events'),
-  mutatingWebhooks: kind<WebhookConfiguration>(ADMISSION, 'MutatingWebhookConfiguration', 'mutatingwebhookconfigurations'),
-  validatingWebhooks: kind<WebhookConfiguration>(ADMISSION, 'ValidatingWebhookConfiguration', 'validatingwebhookconfigurations'),
+  mutatingWebhooks: kind<WebhookConfiguration>(
+    ADMISSION,
+    'MutatingWebhookConfiguration',
+    'mutatingwebhookconfigurations',
+  ),
+  validatingWebhooks: kind<WebhookConfiguration>(
+    ADMISSION,
+    'ValidatingWebhookConfiguration',
+    'validatingwebhookconfigurations',
+  ),
 } as const;
 
 export interface Location {
@@ -140,7 +152,10 @@ export interface Location {
   readonly name?: string | undefined;
 }
 
-export function pathOf({ apiVersion, plural }: Pick<Kind<KubeObject>, 'apiVersion' | 'plural'>, { namespace, name }: Location = {}): string {
+export function pathOf(
+  { apiVersion, plural }: Pick<Kind<KubeObject>, 'apiVersion' | 'plural'>,
+  { namespace, name }: Location = {},
+): string {
   const root = `${apiVersion.includes('/') ? '/apis' : '/api'}/${apiVersion}`;
   const scope = namespace === undefined ? '' : `/namespaces/${encodeURIComponent(namespace)}`;
   return `${root}${scope}/${plural}${name === undefined ? '' : `/${encodeURIComponent(name)}`}`;

@@ -92,9 +92,21 @@ export class Watch<T extends KubeObject, V> {
   }
 
   private async follow(resourceVersion: string): Promise<void> {
-    const { namespace, labelSelector, fieldSelector, watchSeconds = 60 + Math.floor(Math.random() * 30) } = this.options;
+    const {
+      namespace,
+      labelSelector,
+      fieldSelector,
+      watchSeconds = 60 + Math.floor(Math.random() * 30),
+    } = this.options;
     const response = await this.client.open('GET', pathOf(this.kind, { namespace }), {
-      query: { watch: 'true', allowWatchBookmarks: 'true', timeoutSeconds: String(watchSeconds), resourceVersion, labelSelector, fieldSelector },
+      query: {
+        watch: 'true',
+        allowWatchBookmarks: 'true',
+        timeoutSeconds: String(watchSeconds),
+        resourceVersion,
+        labelSelector,
+        fieldSelector,
+      },
       timeoutMs: watchSeconds * 1250,
       signal: this.signal,
     });

@@ -56,5 +56,10 @@ export interface RateLimiter {
    * Judges a request by the rules that it matched, and calls `done` exactly once, perhaps before returning.
    * It takes a callback because a promise for each request is a measurable cost.
    */
-  check(request: RequestFacts, matches: readonly RuleMatch[], requestId: string, done: (decision: Decision) => void): void;
+  check(
+    request: RequestFacts,
+    matches: readonly RuleMatch[],
+    requestId: string,
+    done: (decision: Decision) => void,
+  ): void;
 }

@@ -15,7 +15,8 @@ export interface Finding {
 /** Checks Sluice's kinds and Secrets, looks inside a List, and passes over the rest. */
 export function classify(value: unknown, path: FieldPath = []): Finding[] {
   if (value === null || value === undefined) return [];
-  if (!isMap(value)) return [{ path, errors: [{ path: [], message: 'a manifest must be a map with apiVersion and kind' }] }];
+  if (!isMap(value))
+    return [{ path, errors: [{ path: [], message: 'a manifest must be a map with apiVersion and kind' }] }];
   const { apiVersion, kind, items } = value;
   if (typeof apiVersion !== 'string' || typeof kind !== 'string') {
     const missing = ['apiVersion', 'kind'].filter((field) => typeof value[field] !== 'string');

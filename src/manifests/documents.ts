@@ -1,4 +1,16 @@
-import { Composer, isAlias, isCollection, isMap, isNode, isPair, isScalar, isSeq, Lexer, LineCounter, Parser } from 'yaml';
+import {
+  Composer,
+  isAlias,
+  isCollection,
+  isMap,
+  isNode,
+  isPair,
+  isScalar,
+  isSeq,
+  Lexer,
+  LineCounter,
+  Parser,
+} from 'yaml';
 import type { CST, Document, ScalarTag, YAMLMap } from 'yaml';
 import type { FieldPath } from '../api/issues.js';
 import { MAX_NESTING, MAX_RESOURCE_BYTES } from '../api/parse.js';
@@ -45,7 +57,12 @@ export function countLines(text: string): number {
 const KUBECTL_TAGS: ScalarTag[] = [
   { tag: 'tag:yaml.org,2002:bool', default: true, test: /^(y|Y|yes|Yes|YES|on|On|ON)$/, resolve: () => true },
   { tag: 'tag:yaml.org,2002:bool', default: true, test: /^(n|N|no|No|NO|off|Off|OFF)$/, resolve: () => false },
-  { tag: 'tag:yaml.org,2002:int', default: true, test: /^[1-9]\d*(_\d+)+$/, resolve: (text) => Number(text.replaceAll('_', '')) },
+  {
+    tag: 'tag:yaml.org,2002:int',
+    default: true,
+    test: /^[1-9]\d*(_\d+)+$/,
+    resolve: (text) => Number(text.replaceAll('_', '')),
+  },
   { tag: 'tag:yaml.org,2002:int', default: true, test: /^0[0-7]+$/, resolve: (text) => parseInt(text, 8) },
 ];
 
@@ -59,7 +76,8 @@ function* tokensOf(text: string, lines?: LineCounter): Generator<CST.Token> {
   lines?.addNewLine(0);
   for (const lexeme of new Lexer().lex(text)) {
     yield* parser.next(lexeme);
-    if (parser.stack.length > MAX_DEPTH) throw new YamlError(`the document is nested too deeply; the limit is ${MAX_NESTING} levels`, parser.offset);
+    if (parser.stack.length > MAX_DEPTH)
+      throw new YamlError(`the document is nested too deeply; the limit is ${MAX_NESTING} levels`, parser.offset);
   }
   yield* parser.end();
 }
@@ -81,11 +99,13 @@ function checkSize(text: string): void {
   if (text.length <= 4 * MAX_RESOURCE_BYTES) return;
   if (!/\bkind"?:\s*["']?\w*List\b/.test(text)) {
     const content = text.replace(/^[ \t]*(#.*)?\n|^[ \t]+/gm, '');
-    if (content.length > 4 * MAX_RESOURCE_BYTES) throw new YamlError('the resource is larger than the limit of 1 MiB', 0);
+    if (content.length > 4 * MAX_RESOURCE_BYTES)
+      throw new YamlError('the resource is larger than the limit of 1 MiB', 0);
   }
   const lexemes = new Lexer().lex(text);
   for (let count = 0; !lexemes.next().done; count++) {
-    if (count > MAX_LEXEMES) throw new YamlError('too large to read as one document: put --- between the resources, in place of a List', 0);
+    if (count > MAX_LEXEMES)
+      throw new YamlError('too large to read as one document: put --- between the resources, in place of a List', 0);
   }
 }
 
@@ -135,8 +155,13 @@ function checkNodes(document: Document.Parsed): void {
     if (isAlias(node)) {
       const anchor = anchors.get(node.source);
       const offset = node.range?.[0] ?? 0;
-      if (!anchor) throw new YamlError(`not valid YAML: no anchor &${node.source} comes before *${node.source}; text that starts with * needs quotes`, offset);
-      if ((expanded += anchor.size) > MAX_RESOURCE_BYTES) throw new YamlError('YAML aliases expand past the limit of 1 MiB', offset);
+      if (!anchor)
+        throw new YamlError(
+          `not valid YAML: no anchor &${node.source} comes before *${node.source}; text that starts with * needs quotes`,
+          offset,
+        );
+      if ((expanded += anchor.size) > MAX_RESOURCE_BYTES)
+        throw new YamlError('YAML aliases expand past the limit of 1 MiB', offset);
       size += anchor.size;
       return anchor.node;
     }
@@ -162,7 +187,9 @@ export function lineFinder(text: string): (documentIndex: number, path: FieldPat
     let node: unknown = documents[documentIndex]?.contents;
     let offset = (isNode(node) && node.range?.[0]) || 0;
     for (const step of path) {
-      const pair = isMap(node) ? node.items.find(({ key }) => isScalar(key) && String(key.value) === String(step)) : undefined;
+      const pair = isMap(node)
+        ? node.items.find(({ key }) => isScalar(key) && String(key.value) === String(step))
+        : undefined;
       const marker: unknown = isSeq(node) && typeof step === 'number' ? node.items[step] : pair?.key;
       if (!isNode(marker)) break;
       offset = marker.range?.[0] ?? offset;

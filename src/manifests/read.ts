@@ -70,7 +70,10 @@ export class Manifests {
     const first = this.byName.get(name);
     if (first) {
       const path = ['metadata', 'name'];
-      this.report('error', place, { path, message: `duplicate name: ${name} is also at ${first.file}:${this.lineOf(first, path)}` });
+      this.report('error', place, {
+        path,
+        message: `duplicate name: ${name} is also at ${first.file}:${this.lineOf(first, path)}`,
+      });
     } else {
       this.byName.set(name, place);
       this.places.set(manifest, place);

@@ -15,5 +15,8 @@ export function utf16Encoding(bytes: Uint8Array): 'utf-16le' | 'utf-16be' | unde
 export function decodeText(bytes: Uint8Array): string {
   const encoding = utf16Encoding(bytes) ?? (isUtf8(bytes) ? 'utf-8' : 'windows-1252');
   // Files joined with `cat` have a BOM at each joint.
-  return new TextDecoder(encoding).decode(bytes).replace(/\r\n?/g, '\n').replace(/^\ufeff/gm, '');
+  return new TextDecoder(encoding)
+    .decode(bytes)
+    .replace(/\r\n?/g, '\n')
+    .replace(/^\ufeff/gm, '');
 }

@@ -14,7 +14,8 @@ export interface FileWatch {
  * It polls, because file events miss renames, ConfigMap updates and network mounts.
  */
 export async function watchFiles(paths: readonly string[]): Promise<FileWatch> {
-  const look = async (): Promise<string> => (await findFiles(paths)).map(({ path, version }) => `${path} ${version}`).join('\n');
+  const look = async (): Promise<string> =>
+    (await findFiles(paths)).map(({ path, version }) => `${path} ${version}`).join('\n');
   let loaded = await look();
   let stopped = false;
 

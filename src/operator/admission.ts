@@ -54,7 +54,8 @@ export function createAdmission(context: Context, registry: Metrics): Admission 
         kubernetesMinor = Number.parseInt((await client.call<{ minor: string }>('GET', path, { signal })).minor, 10);
         resolve();
       },
-      onError: (error) => logger.warn({ error: errorMessage(error) }, "cannot read the API server's version; trying again"),
+      onError: (error) =>
+        logger.warn({ error: errorMessage(error) }, "cannot read the API server's version; trying again"),
       signal,
     });
     versionCheck.add('/version');

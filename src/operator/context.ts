@@ -17,7 +17,11 @@ export interface Context {
   readonly signal: AbortSignal;
 }
 
-export function watch<T extends KubeObject, V>(context: Context, kind: Kind<T>, options: Omit<WatchOptions<T, V>, 'onError'>): Watch<T, V> {
+export function watch<T extends KubeObject, V>(
+  context: Context,
+  kind: Kind<T>,
+  options: Omit<WatchOptions<T, V>, 'onError'>,
+): Watch<T, V> {
   const errors = context.metrics.watchErrors.series(kind.plural);
   const onError = (error: unknown): void => {
     errors.value++;
@@ -38,6 +42,11 @@ export function watchObject<T extends KubeObject>(
   { namespace, name }: { readonly namespace?: string; readonly name: string },
   onChange: () => void,
 ): ObjectWatch<T> {
-  const objects = watch(context, kind, { namespace, fieldSelector: `metadata.name=${name}`, reduce: (object) => object, onChange });
+  const objects = watch(context, kind, {
+    namespace,
+    fieldSelector: `metadata.name=${name}`,
+    reduce: (object) => object,
+    onChange,
+  });
   return { synced: objects.synced.then(onChange), current: () => [...objects.items.values()][0] };
 }

@@ -94,7 +94,8 @@ export class Leader implements SessionEvents<PodClaims> {
   onAnswer(session: ProxySession): void {
     if (!this.fleet.hear(session)) return;
     const { identity, refusal } = session;
-    if (refusal) this.context.logger.warn({ pod: resourceId(identity), reason: refusal.reason }, 'a proxy refused its table');
+    if (refusal)
+      this.context.logger.warn({ pod: resourceId(identity), reason: refusal.reason }, 'a proxy refused its table');
     this.requestStatus(STATUS_DELAY_MS);
   }
 
@@ -124,7 +125,11 @@ export class Leader implements SessionEvents<PodClaims> {
     this.updateTables();
     const members = this.fleet.members();
     const awaited = members.filter(({ uid, answered }) => !answered && this.inherited.has(uid));
-    survey({ cluster: this.cluster, installation: this.compiler.installation, members, awaited }, this.writer, this.context.metrics);
+    survey(
+      { cluster: this.cluster, installation: this.compiler.installation, members, awaited },
+      this.writer,
+      this.context.metrics,
+    );
   }
 
   private on<Name extends keyof ClusterEvents>(name: Name, listener: (...values: ClusterEvents[Name]) => void): void {

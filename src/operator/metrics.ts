@@ -17,32 +17,50 @@ export class OperatorMetrics {
   readonly certificateExpiry: Family<Series>;
 
   constructor(metrics: Metrics) {
-    const gauge = (name: string, help: string, ...labels: string[]) => metrics.gauge(`sluice_operator_${name}`, help, labels);
-    const counter = (name: string, help: string, ...labels: string[]) => metrics.counter(`sluice_operator_${name}_total`, help, labels);
+    const gauge = (name: string, help: string, ...labels: string[]) =>
+      metrics.gauge(`sluice_operator_${name}`, help, labels);
+    const counter = (name: string, help: string, ...labels: string[]) =>
+      metrics.counter(`sluice_operator_${name}_total`, help, labels);
 
     const proxies = gauge('proxies', 'Proxies that the leader serves, by the state of their table.', 'state');
-    const resources = gauge('resources', 'Resources that the leader sees. A failing one is not accepted, or names something missing.', 'kind', 'state');
+    const resources = gauge(
+      'resources',
+      'Resources that the leader sees. A failing one is not accepted, or names something missing.',
+      'kind',
+      'state',
+    );
     const writes = counter('writes', 'Writes of status and Events to the API server.', 'kind', 'result');
     const authentications = counter('authentications', "Checks of proxies' tokens.", 'result');
 
     this.leader = gauge('leader', '1 on the replica that serves tables.').series();
     this.proxies = each(['current', 'stale', 'refused', 'disconnected'], (state) => proxies.series(state));
-    this.resources = each(['Route', 'RateLimitPolicy'], (kind) => each(['ok', 'failing'], (state) => resources.series(kind, state)));
+    this.resources = each(['Route', 'RateLimitPolicy'], (kind) =>
+      each(['ok', 'failing'], (state) => resources.series(kind, state)),
+    );
     this.tables = gauge('tables', 'Distinct tables that the leader has compiled.').series();
     this.reconcileSeconds = metrics
-      .histogram('sluice_operator_reconcile_duration_seconds', 'Time to compile and hand out tables after a change.', [0.001, 0.005, 0.025, 0.1, 0.5, 2.5])
+      .histogram(
+        'sluice_operator_reconcile_duration_seconds',
+        'Time to compile and hand out tables after a change.',
+        [0.001, 0.005, 0.025, 0.1, 0.5, 2.5],
+      )
       .series();
     this.watchErrors = counter('watch_errors', 'Failed lists and watches.', 'resource');
     this.writes = each(['status', 'event'], (kind) => each(['ok', 'error'], (result) => writes.series(kind, result)));
     this.statusQueue = gauge('status_queue_length', 'Resources whose status is waiting to be written.').series();
     this.authentications = each(['accepted', 'refused', 'error'], (result) => authentications.series(result));
-    this.certificateExpiry = gauge('certificate_expiry_timestamp_seconds', 'When each certificate in use expires.', 'certificate');
+    this.certificateExpiry = gauge(
+      'certificate_expiry_timestamp_seconds',
+      'When each certificate in use expires.',
+      'certificate',
+    );
   }
 
   /** Zeroes what only a leader knows, so that sums over replicas stay true. */
   stepDown(): void {
     const resources = Object.values(this.resources).flatMap((states) => Object.values(states));
-    for (const series of [this.leader, this.tables, this.statusQueue, ...Object.values(this.proxies), ...resources]) series.value = 0;
+    for (const series of [this.leader, this.tables, this.statusQueue, ...Object.values(this.proxies), ...resources])
+      series.value = 0;
   }
 }
 

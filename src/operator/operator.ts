@@ -103,9 +103,16 @@ export async function runOperator({ stop, ...options }: OperatorOptions): Promis
         context.metrics.stepDown();
       });
     };
-    const onError = (error: unknown): void => logger.warn({ error: errorMessage(error) }, 'cannot read or write the Lease');
+    const onError = (error: unknown): void =>
+      logger.warn({ error: errorMessage(error) }, 'cannot read or write the Lease');
     stop.addEventListener('abort', () => admission.drain());
-    await new Election(client, { namespace: config.namespace, name: config.name, identity: instance, lead, onError }).run(stop);
+    await new Election(client, {
+      namespace: config.namespace,
+      name: config.name,
+      identity: instance,
+      lead,
+      onError,
+    }).run(stop);
     await sleep(DRAIN_MS);
   } catch (error) {
     if (error !== stop.reason) throw error;

@@ -50,7 +50,10 @@ function ipv6Value(text: string): bigint {
 }
 
 function ipv6Text(value: bigint): string {
-  const address = value.toString(16).padStart(32, '0').replace(/.{4}(?!$)/g, '$&:');
+  const address = value
+    .toString(16)
+    .padStart(32, '0')
+    .replace(/.{4}(?!$)/g, '$&:');
   return new SocketAddress({ address, family: 'ipv6' }).address;
 }
 

@@ -42,25 +42,37 @@ export interface Explanation {
   readonly notes: readonly string[];
 }
 
-const AMBIGUOUS_NOTE = "Backends read this request in ways that lead to Routes with different guards, or to a Route's unless, so the answer is 400.";
+const AMBIGUOUS_NOTE =
+  "Backends read this request in ways that lead to Routes with different guards, or to a Route's unless, so the answer is 400.";
 const PREFLIGHT_NOTE = 'This is a CORS preflight: the cors filter answers it, before any login or limit.';
 
 /** What matched comes from the proxy's own Router and RuleSelector; only the reasons are worked out here. */
-export function explain(table: Table, request: RequestFacts, clientIP: ClientIPResolver, identify: (route: TableRoute | undefined) => Identity | undefined): Explanation {
+export function explain(
+  table: Table,
+  request: RequestFacts,
+  clientIP: ClientIPResolver,
+  identify: (route: TableRoute | undefined) => Identity | undefined,
+): Explanation {
   const found = new Router(table).find(request);
   const refused = found === AMBIGUOUS;
   const route = refused ? undefined : found?.route;
   request.route = route?.id;
   request.identity = identify(route);
   const isPreflight = preflightMethod(request) !== undefined && route?.filters?.some((filter) => filter.cors) === true;
-  const unreached = refused ? 'the request is refused first' : isPreflight ? 'the cors filter answers a preflight first' : undefined;
+  const unreached = refused
+    ? 'the request is refused first'
+    : isPreflight
+      ? 'the cors filter answers a preflight first'
+      : undefined;
   const matches = unreached ? [] : new RuleSelector(table.policies, clientIP).select(request, route);
 
   const explainRule = (policy: TablePolicy, rule: Rule): RuleExplanation => {
     const match = matches.find((each) => each.rule === rule);
     const client = (policy.clientIP ? clientIP.overriddenBy(policy.clientIP) : clientIP).resolve(request.peer, request);
     const miss = (): string =>
-      scopeMiss(policy, route) ?? conditionMiss(rule.when, rule.unless, request, client) ?? skipReason(policy, rule, matches);
+      scopeMiss(policy, route) ??
+      conditionMiss(rule.when, rule.unless, request, client) ??
+      skipReason(policy, rule, matches);
     return {
       policy: policy.id,
       rule: rule.name,
@@ -69,7 +81,11 @@ export function explain(table: Table, request: RequestFacts, clientIP: ClientIPR
       action: rule.action,
       shadow: isShadow(policy, rule),
       limits: rule.limits ?? [],
-      key: match && Object.fromEntries((rule.per ?? []).map((entry) => [entry, asTyped(entry, keyReader(entry)(request, match)) ?? null])),
+      key:
+        match &&
+        Object.fromEntries(
+          (rule.per ?? []).map((entry) => [entry, asTyped(entry, keyReader(entry)(request, match)) ?? null]),
+        ),
     };
   };
 
@@ -78,9 +94,17 @@ export function explain(table: Table, request: RequestFacts, clientIP: ClientIPR
     clientIP: request.client.text,
     user: request.user,
     route: route?.id ?? null,
-    filters: (route?.filters ?? []).map((filter) => (filter.plugin ? `plugin:${filter.plugin.name}` : Object.keys(filter).join())),
-    backends: (route?.backends ?? []).map((backend) => (backend.kind === 'url' ? backend.url.replace(/\?.*/, '') : backend.authority)),
-    routes: table.routes.map((each) => ({ route: each.id, matched: each === route, reason: routeReason(each, route, request) })),
+    filters: (route?.filters ?? []).map((filter) =>
+      filter.plugin ? `plugin:${filter.plugin.name}` : Object.keys(filter).join(),
+    ),
+    backends: (route?.backends ?? []).map((backend) =>
+      backend.kind === 'url' ? backend.url.replace(/\?.*/, '') : backend.authority,
+    ),
+    routes: table.routes.map((each) => ({
+      route: each.id,
+      matched: each === route,
+      reason: routeReason(each, route, request),
+    })),
     rules: table.policies.flatMap((policy) => policy.rules.map((rule) => explainRule(policy, rule))),
     notes: refused ? [AMBIGUOUS_NOTE] : isPreflight ? [PREFLIGHT_NOTE] : notesOn(table, route, request),
   };
@@ -91,12 +115,18 @@ function notesOn(table: Table, route: TableRoute | undefined, request: RequestFa
   const { readings } = request.target;
   if (table.routes.length + table.policies.length === 0) notes.push('This configuration has no Route and no policy.');
   if (route?.broken !== undefined) notes.push(`The Route cannot work, and answers 500: ${route.broken}`);
-  if (readings.length > 1) notes.push(`Backends may read this path as ${readings.join(' or ')}; a rule on any of these applies.`);
-  if (request.hasRepeats) notes.push('A repeated header, query parameter or cookie is read by its first value, its last and any; a rule on any of these applies.');
+  if (readings.length > 1)
+    notes.push(`Backends may read this path as ${readings.join(' or ')}; a rule on any of these applies.`);
+  if (request.hasRepeats)
+    notes.push(
+      'A repeated header, query parameter or cookie is read by its first value, its last and any; a rule on any of these applies.',
+    );
   if (request.identity && !route?.filters?.some(authenticates)) {
     notes.push('No authentication filter is on this path, so a real request would be anonymous.');
   }
-  const unmet = route?.filters?.find((filter) => filter.require && !surelyMatches(filter.require.anyOf, request))?.require;
+  const unmet = route?.filters?.find(
+    (filter) => filter.require && !surelyMatches(filter.require.anyOf, request),
+  )?.require;
   if (unmet) notes.push(`The request meets none of the Matches of a require filter, which answers ${unmet.status}.`);
   return notes;
 }
@@ -105,14 +135,22 @@ function routeReason(route: TableRoute, winner: TableRoute | undefined, request:
   if (route === winner) return 'the best match';
   const miss = conditionMiss(route.matches, route.unless, request, request.client);
   if (miss !== undefined) return miss;
-  if (route.within && !request.target.readings.some((path) => matchAny(route.within ?? [], request, path, request.client))) {
+  if (
+    route.within &&
+    !request.target.readings.some((path) => matchAny(route.within ?? [], request, path, request.client))
+  ) {
     return "outside the hosts and path prefixes that the gateway allows the Route's namespace";
   }
   return winner ? `matches, but ${winner.id} takes precedence` : 'matches only one reading of the request';
 }
 
 /** Undefined if the condition holds on some reading of the request. */
-function conditionMiss(when: readonly Match[] = [], unless: readonly Match[] = [], request: RequestFacts, client: Address): string | undefined {
+function conditionMiss(
+  when: readonly Match[] = [],
+  unless: readonly Match[] = [],
+  request: RequestFacts,
+  client: Address,
+): string | undefined {
   const misses = onEveryReading(request, (path, repeats) => {
     const reasons = when.map((match) => matcherFor(match).whyNot(request, path, client, repeats));
     if (reasons.length > 0 && !reasons.includes(undefined)) return [...new Set(reasons)].join('; ');
@@ -127,19 +165,26 @@ function summary({ path, pathRegex, ignoreCase, ...others }: Match): string {
 }
 
 function hitReason({ when = [] }: Rule, request: RequestFacts, client: Address): string {
-  const index = when.findIndex((match) => request.target.readings.some((path) => matcherFor(match).test(request, path, client)));
+  const index = when.findIndex((match) =>
+    request.target.readings.some((path) => matcherFor(match).test(request, path, client)),
+  );
   return index < 0 ? 'applies to every request' : `when[${index}] matches (${summary(when[index] ?? {})})`;
 }
 
 function scopeMiss(policy: TablePolicy, route: TableRoute | undefined): string | undefined {
   if (covers(policy, route)) return undefined;
-  const covered = Array.isArray(policy.scope) ? `Route ${policy.scope.join(', ')}` : `the Routes of namespace ${policy.namespace}`;
+  const covered = Array.isArray(policy.scope)
+    ? `Route ${policy.scope.join(', ')}`
+    : `the Routes of namespace ${policy.namespace}`;
   return `the policy covers only ${covered}`;
 }
 
 function skipReason(policy: TablePolicy, rule: Rule, matches: readonly RuleMatch[]): string {
-  const ender = matches.find((match) => match.policy === policy && endsPolicy(match.rule) && (!match.shadow || isShadow(policy, rule)));
-  if (ender) return `skipped: rule ${ender.rule.name} matched first, with ${ender.rule.action === 'Limit' ? 'stop' : ender.rule.action}`;
+  const ender = matches.find(
+    (match) => match.policy === policy && endsPolicy(match.rule) && (!match.shadow || isShadow(policy, rule)),
+  );
+  if (ender)
+    return `skipped: rule ${ender.rule.name} matched first, with ${ender.rule.action === 'Limit' ? 'stop' : ender.rule.action}`;
   const other = matches.find((match) => !match.shadow && !match.policy.default);
   return `skipped: the policy is a default, and rule ${other?.rule.name} of ${other?.policy.id} matches`;
 }

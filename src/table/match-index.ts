@@ -52,7 +52,7 @@ export class MatchIndex<T> {
 
   private collectFolders(folders: Folders<T> | undefined, path: string, found: T[]): void {
     if (!folders || folders.size === 0) return;
-    for (let end = 0; end <= this.longestFolder; ) {
+    for (let end = 0; end <= this.longestFolder;) {
       const items = this.folderLengths.has(end) ? folders.get(path.slice(0, end)) : undefined;
       if (items) for (const item of items) found.push(item);
       if (end >= path.length) return;

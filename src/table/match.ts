@@ -82,7 +82,9 @@ export function matchCondition(
 
 /** Whether one of the Matches holds however the backend reads the request. */
 export function surelyMatches(matches: readonly Match[], request: RequestFacts): boolean {
-  return onEveryReading(request, (path, repeats) => matchAny(matches, request, path, request.client, repeats)).every(Boolean);
+  return onEveryReading(request, (path, repeats) => matchAny(matches, request, path, request.client, repeats)).every(
+    Boolean,
+  );
 }
 
 export function hostMatches(pattern: string, host: string): boolean {
@@ -93,7 +95,17 @@ function listed(items: readonly string[]): string {
   return items.length > 5 ? `${items.slice(0, 5).join(', ')} or ${items.length - 5} more` : items.join(' or ');
 }
 
-function checksOf({ hosts, methods, clientIPs, users, roles, headers = [], query = [], cookies = [], claims = [] }: Match): Check[] {
+function checksOf({
+  hosts,
+  methods,
+  clientIPs,
+  users,
+  roles,
+  headers = [],
+  query = [],
+  cookies = [],
+  claims = [],
+}: Match): Check[] {
   const checks: Check[] = [];
   if (hosts) checks.push(hostCheck(hosts.map((host) => host.toLowerCase())));
   if (methods) checks.push(oneOf('method', methods, (request) => request.method));
@@ -115,8 +127,19 @@ function checksOf({ hosts, methods, clientIPs, users, roles, headers = [], query
   return [
     ...checks,
     ...headers.map((match) => valueCheck('header', match, headerReader(match.name.toLowerCase()), asUnicode)),
-    ...query.map((match) => valueCheck('query parameter', match, (request, repeats) => choose(request.queryValues(match.name), request, repeats))),
-    ...cookies.map((match) => valueCheck('cookie', match, (request, repeats) => choose(request.cookieValues(match.name), request, repeats), cookieText)),
+    ...query.map((match) =>
+      valueCheck('query parameter', match, (request, repeats) =>
+        choose(request.queryValues(match.name), request, repeats),
+      ),
+    ),
+    ...cookies.map((match) =>
+      valueCheck(
+        'cookie',
+        match,
+        (request, repeats) => choose(request.cookieValues(match.name), request, repeats),
+        cookieText,
+      ),
+    ),
     ...claims.map((match) => valueCheck('claim', match, (request) => claimValues(request, match.name))),
   ];
 }
@@ -147,7 +170,8 @@ function choose(values: readonly string[], request: RequestFacts, repeats: Repea
 }
 
 /** Headers arrive as Latin-1, and manifests are Unicode. */
-const asUnicode = (bytes: string): string => (/[\x80-\xff]/.test(bytes) ? Buffer.from(bytes, 'latin1').toString() : bytes);
+const asUnicode = (bytes: string): string =>
+  /[\x80-\xff]/.test(bytes) ? Buffer.from(bytes, 'latin1').toString() : bytes;
 const cookieText = (value: string): string => asUnicode(unescapeCookie(value));
 
 /** Many backends see the lines of a repeated header joined. */
@@ -162,7 +186,12 @@ function claimValues(request: RequestFacts, name: string): string[] {
   return [findClaim(request.identity?.claims, name)].flat().flatMap((value) => claimText(value) ?? []);
 }
 
-function valueCheck(what: string, { name, value, values, regex }: ValueMatch, read: ValueReader, decode?: (text: string) => string): Check {
+function valueCheck(
+  what: string,
+  { name, value, values, regex }: ValueMatch,
+  read: ValueReader,
+  decode?: (text: string) => string,
+): Check {
   const exact = value === undefined ? values : [value];
   const wanted = exact && new Set(exact);
   const expression = regex === undefined ? undefined : compileRegex(regex);

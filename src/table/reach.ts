@@ -3,7 +3,15 @@ import type { LookupFunction } from 'node:net';
 import { AddressSet, parseAddress } from './address.js';
 
 /** Loopback, "this host", link-local, and the IPv6 address of one cloud's metadata service. */
-const OFF_LIMITS = new AddressSet(['127.0.0.0/8', '0.0.0.0/8', '169.254.0.0/16', '::1', '::', 'fe80::/10', 'fd00:ec2::254']);
+const OFF_LIMITS = new AddressSet([
+  '127.0.0.0/8',
+  '0.0.0.0/8',
+  '169.254.0.0/16',
+  '::1',
+  '::',
+  'fe80::/10',
+  'fd00:ec2::254',
+]);
 
 /** Why a shared gateway may not connect to this host (a name, or an address with or without brackets), if it may not. */
 export function reachProblem(host: string): string | undefined {

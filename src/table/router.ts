@@ -87,7 +87,9 @@ export class Router {
 
   /** All that a request would dodge by going to another Route. */
   private guardsOf(route: TableRoute): Set<string> {
-    const filters = (route.filters ?? []).filter((filter) => !(filter.rewrite ?? filter.responseHeaders ?? filter.cors ?? filter.mirror));
+    const filters = (route.filters ?? []).filter(
+      (filter) => !(filter.rewrite ?? filter.responseHeaders ?? filter.cors ?? filter.mirror),
+    );
     return new Set([
       ...filters.map((filter) => `${route.namespace} ${JSON.stringify(filter)}`),
       ...this.table.policies.filter((policy) => covers(policy, route)).map((policy) => policy.id),

@@ -72,7 +72,8 @@ export class RuleSelector {
     let order = 0;
     for (const policy of policies) {
       const own = policy.clientIP && clientIP.overriddenBy(policy.clientIP);
-      for (const rule of policy.rules) this.add({ policy, rule, shadow: isShadow(policy, rule), clientIP: own, order: order++ });
+      for (const rule of policy.rules)
+        this.add({ policy, rule, shadow: isShadow(policy, rule), clientIP: own, order: order++ });
     }
     this.unrouted = this.lookUp(undefined);
     this.hasDefaults = policies.some((policy) => policy.default);
@@ -93,7 +94,9 @@ export class RuleSelector {
     const { readings } = request.target;
     const plain = readings.length === 1 && this.selectOn(readings[0] as string, 'any', request, scopes);
     if (plain && !request.hasRepeats) return plain;
-    const all = onEveryReading(request, (path, repeats) => this.selectOn(path, repeats, request, scopes)).flat().sort(byOrder);
+    const all = onEveryReading(request, (path, repeats) => this.selectOn(path, repeats, request, scopes))
+      .flat()
+      .sort(byOrder);
     return all.filter((match, index) => match.order !== all[index - 1]?.order);
   }
 

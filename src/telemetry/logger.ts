@@ -12,7 +12,12 @@ export interface Logger {
 /** JSON lines on standard error, which leaves standard output to the access log. */
 export function createLogger(level: string = process.env.SLUICE_LOG_LEVEL ?? 'info'): Logger {
   return pino(
-    { level, base: null, timestamp: pino.stdTimeFunctions.isoTime, formatters: { level: (label) => ({ level: label }) } },
+    {
+      level,
+      base: null,
+      timestamp: pino.stdTimeFunctions.isoTime,
+      formatters: { level: (label) => ({ level: label }) },
+    },
     process.stderr,
   );
 }

@@ -29,7 +29,8 @@ type Format<S> = (series: S, labels: string) => string;
 const CHUNK_LENGTH = 16_384;
 const SEPARATOR = '\0';
 
-const escape = (text: string): string => text.replace(/[\\"\n]/g, (character) => (character === '\n' ? '\\n' : `\\${character}`));
+const escape = (text: string): string =>
+  text.replace(/[\\"\n]/g, (character) => (character === '\n' ? '\\n' : `\\${character}`));
 const braced = (labels: string): string => (labels ? `{${labels}}` : '');
 
 /** All series of one metric. */
@@ -61,7 +62,12 @@ export class Family<S> {
   *text(): Generator<string> {
     let chunk = this.heading;
     for (const [key, series] of this.members) {
-      chunk += this.format(series, this.labelsOf(key).map(([name, value]) => `${name}="${escape(value)}"`).join(','));
+      chunk += this.format(
+        series,
+        this.labelsOf(key)
+          .map(([name, value]) => `${name}="${escape(value)}"`)
+          .join(','),
+      );
       if (chunk.length < CHUNK_LENGTH) continue;
       yield chunk;
       chunk = '';
@@ -93,7 +99,12 @@ export class Metrics {
     return this.plain(name, help, 'gauge', labelNames);
   }
 
-  histogram(name: string, help: string, bounds: readonly number[], labelNames: readonly string[] = []): Family<HistogramSeries> {
+  histogram(
+    name: string,
+    help: string,
+    bounds: readonly number[],
+    labelNames: readonly string[] = [],
+  ): Family<HistogramSeries> {
     const format: Format<HistogramSeries> = ({ counts, sum }, labels) => {
       const start = `${name}_bucket{${labels}${labels && ','}le="`;
       let total = 0;
@@ -122,12 +133,30 @@ export class Metrics {
   }
 
   private plain(name: string, help: string, type: string, labelNames: readonly string[]): Family<Series> {
-    return this.family(name, help, type, labelNames, () => ({ value: 0 }), ({ value }, labels) => `${name}${braced(labels)} ${value}\n`);
+    return this.family(
+      name,
+      help,
+      type,
+      labelNames,
+      () => ({ value: 0 }),
+      ({ value }, labels) => `${name}${braced(labels)} ${value}\n`,
+    );
   }
 
   /** Asking again for a name gives the same family, so a part that is replaced carries on its counts. */
-  private family<S>(name: string, help: string, type: string, labelNames: readonly string[], create: () => S, format: Format<S>): Family<S> {
-    if (!this.families.has(name)) this.families.set(name, new Family(`# HELP ${name} ${help}\n# TYPE ${name} ${type}\n`, labelNames, create, format));
+  private family<S>(
+    name: string,
+    help: string,
+    type: string,
+    labelNames: readonly string[],
+    create: () => S,
+    format: Format<S>,
+  ): Family<S> {
+    if (!this.families.has(name))
+      this.families.set(
+        name,
+        new Family(`# HELP ${name} ${help}\n# TYPE ${name} ${type}\n`, labelNames, create, format),
+      );
     return this.families.get(name) as Family<S>;
   }
 }

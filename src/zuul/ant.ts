@@ -16,7 +16,10 @@ export function segmentsOf(path: string): string[] {
 
 /** Joins paths with single slashes, and none at the end. Nothing gives the empty string. */
 export function joinPaths(...paths: string[]): string {
-  return paths.flatMap(segmentsOf).map((segment) => `/${segment}`).join('');
+  return paths
+    .flatMap(segmentsOf)
+    .map((segment) => `/${segment}`)
+    .join('');
 }
 
 /** The segments before the first wildcard. */

@@ -17,7 +17,8 @@ export function splitKey(key: string): string[] {
 
 export function makeEntry(place: Place, value: string): Entry {
   const segments = splitKey(place.key);
-  if (segments.length > MAX_DEPTH) throw new ZuulError({ ...place, key: '' }, `is nested deeper than ${MAX_DEPTH} levels`);
+  if (segments.length > MAX_DEPTH)
+    throw new ZuulError({ ...place, key: '' }, `is nested deeper than ${MAX_DEPTH} levels`);
   return { ...place, segments, value };
 }
 

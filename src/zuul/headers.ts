@@ -10,7 +10,8 @@ const NEVER_RETURNED = ['Server', 'X-Application-Context'];
 function headerList(setting: Settings): string[] | undefined {
   return setting.list()?.filter((name) => {
     const valid = !name.includes('*') && headerName.safeParse(name).success;
-    if (!valid) setting.note('mistake', `"${name}" names no header, so it removes nothing; the list takes no wildcards`);
+    if (!valid)
+      setting.note('mistake', `"${name}" names no header, so it removes nothing; the list takes no wildcards`);
     return valid && !FRAMING.test(name);
   });
 }

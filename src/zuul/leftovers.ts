@@ -8,14 +8,31 @@ const SERVICE_ROUTES = 'applies to routes to a service, and reached none';
 
 /** Why a setting was not read, by its relaxed key. The first that fits is given. */
 const REASONS: readonly (readonly [RegExp, string, NoteKind?])[] = [
-  [/^zuul\.ratelimit\.(pre|post)filterorder$/, 'it orders Java filters; in Sluice limits follow authentication and precede other filters'],
-  [/^zuul\.ratelimit\..*\.types\b/, 'Zuul ignored it, so the policy has one counter for everyone; the key is "type"', 'mistake'],
+  [
+    /^zuul\.ratelimit\.(pre|post)filterorder$/,
+    'it orders Java filters; in Sluice limits follow authentication and precede other filters',
+  ],
+  [
+    /^zuul\.ratelimit\..*\.types\b/,
+    'Zuul ignored it, so the policy has one counter for everyone; the key is "type"',
+    'mistake',
+  ],
   [/^zuul\.ratelimit\./, 'is not a zuul-ratelimit setting, so Zuul ignored it', 'mistake'],
-  [/^zuul\.host\.(max|timetolive|timeunit|connectionrequest)|ribbon\.(max\w*connections|pool|connidle|connectioncleaner)/, POOLS],
+  [
+    /^zuul\.host\.(max|timetolive|timeunit|connectionrequest)|ribbon\.(max\w*connections|pool|connidle|connectioncleaner)/,
+    POOLS,
+  ],
   [/^zuul\.host\.(connect|socket)timeoutmillis$/, URL_ROUTES],
   [/^zuul\.(routes\.[^.]+\.)?retryable$/, 'only routes to a service retry, and this reached none'],
-  [/^zuul\.(routes\.[^.]+\.(custom)?sensitiveheaders|sensitiveheaders|ignoredheaders|add(hostheader|proxyheaders)|ignoredpatterns)\b/, 'applies to proxied routes, and reached none'],
-  [/^zuul\.routes\.([^.]+\.)?ratelimit\b/, 'belongs directly under "zuul", so Zuul ignored it and limited nothing by it', 'mistake'],
+  [
+    /^zuul\.(routes\.[^.]+\.(custom)?sensitiveheaders|sensitiveheaders|ignoredheaders|add(hostheader|proxyheaders)|ignoredpatterns)\b/,
+    'applies to proxied routes, and reached none',
+  ],
+  [
+    /^zuul\.routes\.([^.]+\.)?ratelimit\b/,
+    'belongs directly under "zuul", so Zuul ignored it and limited nothing by it',
+    'mistake',
+  ],
   [/^zuul\.routes\./, 'is not a setting of a route, so Zuul ignored it; check its spelling and indentation', 'mistake'],
   [/^zuul\.ignoresecurityheaders$/, "it mattered only with Spring Security; the backend's own security headers pass"],
   [/^zuul\.forceoriginalquerystringencoding$/, 'Sluice always passes the query unchanged'],
@@ -23,15 +40,30 @@ const REASONS: readonly (readonly [RegExp, string, NoteKind?])[] = [
   [/^zuul\.setcontentlength$/, "Sluice always passes the backend's Content-Length"],
   [/^zuul\.sslhostnamevalidationenabled$/, "Sluice always verifies a backend's certificate"],
   [/^zuul\.(debug|includedebugheader|tracerequestbody)/, 'use sluice explain, or the access log'],
-  [/^zuul\.[^.]+\.(pre|route|post|error)\.disable$/, 'it turns off a Java filter; see the table of filters in docs/zuul.md'],
+  [
+    /^zuul\.[^.]+\.(pre|route|post|error)\.disable$/,
+    'it turns off a Java filter; see the table of filters in docs/zuul.md',
+  ],
   [/ribbon\.eagerload\./, 'Sluice has no clients to warm up'],
   [/^zuul\.(semaphore|eureka|ribbonisolationstrategy|threadpool)\b/, SERVICE_ROUTES],
   [/^zuul\b/, 'is not a Zuul setting that Sluice knows; check its spelling and indentation'],
-  [/ribbon\.(maxautoretries|oktoretry|retryablestatuscodes)/, 'no route to this service is retryable, or the key is not spelled exactly as Ribbon reads it'],
-  [/ribbon\.((read|connect)timeout|listofservers|nfloadbalancerrule)/, `${SERVICE_ROUTES}, or is not spelled exactly as Ribbon reads it (ReadTimeout, listOfServers)`],
-  [/ribbon\.(eureka|niws|serverlistrefresh|nfloadbalancerping)/, 'Kubernetes supplies the endpoints, and their readiness'],
+  [
+    /ribbon\.(maxautoretries|oktoretry|retryablestatuscodes)/,
+    'no route to this service is retryable, or the key is not spelled exactly as Ribbon reads it',
+  ],
+  [
+    /ribbon\.((read|connect)timeout|listofservers|nfloadbalancerrule)/,
+    `${SERVICE_ROUTES}, or is not spelled exactly as Ribbon reads it (ReadTimeout, listOfServers)`,
+  ],
+  [
+    /ribbon\.(eureka|niws|serverlistrefresh|nfloadbalancerping)/,
+    'Kubernetes supplies the endpoints, and their readiness',
+  ],
   [/(^|\.)ribbon\./, 'this Ribbon setting has no counterpart'],
-  [/^hystrix\.command\.default\.execution\.isolation\.(semaphore|strategy)/, "Zuul's own zuul.semaphore and zuul.ribbonIsolationStrategy overrode it"],
+  [
+    /^hystrix\.command\.default\.execution\.isolation\.(semaphore|strategy)/,
+    "Zuul's own zuul.semaphore and zuul.ribbonIsolationStrategy overrode it",
+  ],
   [/^hystrix\./, 'this Hystrix setting has no counterpart, or reached no route to a service'],
 ];
 
@@ -50,5 +82,6 @@ export function reportLeftovers({ settings, notes }: Import): void {
     if (reason) notes.add(kind, { ...entry, key }, reason);
     else others.push(key);
   }
-  if (others.length > 0) notes.add('leftOut', undefined, `Settings of the Java application, not of routes or limits: ${others.join(', ')}`);
+  if (others.length > 0)
+    notes.add('leftOut', undefined, `Settings of the Java application, not of routes or limits: ${others.join(', ')}`);
 }

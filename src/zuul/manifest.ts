@@ -30,6 +30,9 @@ export interface Import {
 export function checkedManifest(resource: Resource, origin: Settings): Manifest | undefined {
   const issue = (resource.kind === 'Route' ? routeSpec : policySpec).safeParse(resource.spec).error?.issues[0];
   if (!issue) return { apiVersion: API_VERSION, ...resource };
-  origin.drop('leftOut', `the ${resource.kind} "${resource.metadata.name}" would be invalid: ${issue.path.join('.')}: ${issue.message}`);
+  origin.drop(
+    'leftOut',
+    `the ${resource.kind} "${resource.metadata.name}" would be invalid: ${issue.path.join('.')}: ${issue.message}`,
+  );
   return undefined;
 }

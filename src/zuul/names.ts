@@ -1,7 +1,11 @@
 /** The nearest name that Kubernetes takes for a Service, or anything else. */
 export function kubernetesName(text: string): string {
   const plain = text.normalize('NFKD').replace(/\p{M}/gu, '').toLowerCase();
-  return plain.replace(/[^a-z0-9]+/g, '-').replace(/^-/, '').slice(0, 63).replace(/-$/, '');
+  return plain
+    .replace(/[^a-z0-9]+/g, '-')
+    .replace(/^-/, '')
+    .slice(0, 63)
+    .replace(/-$/, '');
 }
 
 /** Hands out valid names, numbering any that would repeat. */

@@ -22,7 +22,11 @@ function indexAtTop(text: string, wanted: string, from: number): number {
 }
 
 /** Fills in `${NAME:default}` as Spring does: from the environment, then other settings, then the default. */
-export function placeholderResolver(entries: readonly Entry[], environment: Environment, notes: Notes): (entry: Entry) => Resolved {
+export function placeholderResolver(
+  entries: readonly Entry[],
+  environment: Environment,
+  notes: Notes,
+): (entry: Entry) => Resolved {
   const values = new Map(entries.map((entry) => [lookupName(entry.segments), entry.value]));
   const variables = new Map(Object.entries(environment));
 
@@ -31,7 +35,11 @@ export function placeholderResolver(entries: readonly Entry[], environment: Envi
     const setting = lookupName(splitKey(name));
     // A setting that names itself waits for the environment, and otherwise takes its default.
     if (variable === undefined) return setting === lookupName(entry.segments) ? undefined : values.get(setting);
-    notes.add('todo', entry, `took \${${name}} from the environment variable ${variable}; check that it is the right value`);
+    notes.add(
+      'todo',
+      entry,
+      `took \${${name}} from the environment variable ${variable}; check that it is the right value`,
+    );
     return variables.get(variable);
   }
 

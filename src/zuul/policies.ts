@@ -29,16 +29,21 @@ function targetOf(name: string, routes: readonly Pick<ImportedRoute, 'name' | 'i
 function inRuns(routes: readonly ImportedRoute[], usesUrl: boolean): ImportedRoute[][] {
   const longest = routes.reduce((max, route) => Math.max(max, antToRegex(route.stripped).length), 0);
   const size = usesUrl ? Math.min(MAX_ITEMS, Math.ceil(MAX_PATTERN / 2 / (longest + 1))) : MAX_ITEMS;
-  return Array.from({ length: Math.ceil(routes.length / size) }, (_, run) => routes.slice(run * size, (run + 1) * size));
+  return Array.from({ length: Math.ceil(routes.length / size) }, (_, run) =>
+    routes.slice(run * size, (run + 1) * size),
+  );
 }
 
 /** As few policies as can give each route id the defaults, with counters and header names of its own. */
 function defaultTargets(routes: readonly ImportedRoute[], { policies }: PolicyList, verbose: boolean): Target[] {
   const usesUrl = policies.some(({ types }) => types.some(({ name }) => name === 'url'));
   const byId = groupBy(routes, (route) => route.id);
-  const standsAlone = (same: ImportedRoute[]): boolean => same.length > 1 || (verbose && same[0]?.name !== same[0]?.id.toLowerCase());
+  const standsAlone = (same: ImportedRoute[]): boolean =>
+    same.length > 1 || (verbose && same[0]?.name !== same[0]?.id.toLowerCase());
   // Stripped prefixes of one depth cannot be mistaken for each other in one expression.
-  const together = groupBy(byId.filter((same) => !standsAlone(same)).flat(), (route) => (usesUrl ? String(segmentsOf(route.stripped).length) : ''));
+  const together = groupBy(byId.filter((same) => !standsAlone(same)).flat(), (route) =>
+    usesUrl ? String(segmentsOf(route.stripped).length) : '',
+  );
   return [
     ...together.flatMap((group) => inRuns(group, usesUrl)).map((run) => targetOf('defaults', run)),
     ...byId.filter(standsAlone).map((same) => targetOf(`defaults-${same[0]?.name}`, same)),
@@ -50,19 +55,36 @@ function warnOfMisplacedPaths({ mount }: Import, { policies }: PolicyList, route
     for (const { name, matcher } of types) {
       if (!matcher?.startsWith('/')) continue;
       const cutOff = (route: ImportedRoute): string => (mount.keptPrefix ? '' : mount.prefix) + route.stripped;
-      if (name === 'url' && !matcher.includes('*') && routes.every((route) => cutOff(route) && `${matcher}/`.startsWith(`${cutOff(route)}/`))) {
-        settings.note('mistake', `url=${matcher} is compared with the path after the route's prefix is stripped, so it probably never matched`);
+      if (
+        name === 'url' &&
+        !matcher.includes('*') &&
+        routes.every((route) => cutOff(route) && `${matcher}/`.startsWith(`${cutOff(route)}/`))
+      ) {
+        settings.note(
+          'mistake',
+          `url=${matcher} is compared with the path after the route's prefix is stripped, so it probably never matched`,
+        );
       }
-      const whole = (route: ImportedRoute): string[] => [...literalSegments((mount.context + mount.prefix + route.path).toLowerCase()), '**'];
-      if (name === 'url_pattern' && !routes.some((route) => mayOverlap(segmentsOf(matcher.toLowerCase()), whole(route)))) {
-        settings.note('mistake', `url_pattern=${matcher} is compared with the whole path, prefix included, and matches none of this route's`);
+      const whole = (route: ImportedRoute): string[] => [
+        ...literalSegments((mount.context + mount.prefix + route.path).toLowerCase()),
+        '**',
+      ];
+      if (
+        name === 'url_pattern' &&
+        !routes.some((route) => mayOverlap(segmentsOf(matcher.toLowerCase()), whole(route)))
+      ) {
+        settings.note(
+          'mistake',
+          `url_pattern=${matcher} is compared with the whole path, prefix included, and matches none of this route's`,
+        );
       }
     }
   }
 }
 
 function unknownRouteAdvice(key: string, routes: readonly ImportedRoute[]): string {
-  const meant = routes.find((route) => route.target === key) ?? routes.find((route) => route.name === kubernetesName(key));
+  const meant =
+    routes.find((route) => route.target === key) ?? routes.find((route) => route.name === kubernetesName(key));
   return meant ? `; policies go by route id, which here is "${meant.id}"` : '';
 }
 
@@ -70,20 +92,34 @@ function importDenials(writer: PolicyWriter, deny: Settings, routes: readonly st
   const status = deny.at('response-status-code').integer() ?? 403;
   const clientIPs = (deny.at('origins').list() ?? []).filter((origin) => {
     const valid = cidr.safeParse(origin).success;
-    if (!valid) deny.at('origins').note('mistake', `"${origin}" is not an address or CIDR, so it never matched and is left out`);
+    if (!valid)
+      deny.at('origins').note('mistake', `"${origin}" is not an address or CIDR, so it never matched and is left out`);
     return valid;
   });
   if (clientIPs.length === 0) return;
   const rules: RuleInput[] = [{ name: 'origins', when: [{ clientIPs }], action: 'Deny' }];
   const routeNames = routes.length > 0 && routes.length <= MAX_ITEMS ? routes : undefined;
-  writer.write({ name: 'deny-request', routeNames }, deny, { rejection: status === 403 ? undefined : { status }, rules });
+  writer.write({ name: 'deny-request', routeNames }, deny, {
+    rejection: status === 403 ? undefined : { status },
+    rules,
+  });
 }
 
 /** All discovered services share one Route, so a policy for one of them first exempts the paths of the others. */
-function limitDiscovered(writer: PolicyWriter, { mount }: Import, discovery: string, id: string, list: PolicyList, sharing: readonly ImportedRoute[]): void {
+function limitDiscovered(
+  writer: PolicyWriter,
+  { mount }: Import,
+  discovery: string,
+  id: string,
+  list: PolicyList,
+  sharing: readonly ImportedRoute[],
+): void {
   const own = { name: discovery, id, stripped: `/${kubernetesName(id)}` };
   const target = targetOf(id, [...sharing, own]);
-  const unless = [...sharing.flatMap(({ path }) => mountedMatches(mount, mount.prefix + path)), discoveredPath(mount, id)];
+  const unless = [
+    ...sharing.flatMap(({ path }) => mountedMatches(mount, mount.prefix + path)),
+    discoveredPath(mount, id),
+  ];
   writer.limit(target, list, [{ name: 'other-services', unless, action: 'Exempt' }, ...writer.rules(list, target)]);
 }
 
@@ -91,13 +127,25 @@ function discoveredPath({ context, prefix }: Mount, service: string): { path: st
   return { path: `${context}${prefix}/${kubernetesName(service)}/**` };
 }
 
-function limitOtherDiscovered(writer: PolicyWriter, { mount }: Import, discovery: string, services: readonly string[], defaults: PolicyList): void {
+function limitOtherDiscovered(
+  writer: PolicyWriter,
+  { mount }: Import,
+  discovery: string,
+  services: readonly string[],
+  defaults: PolicyList,
+): void {
   const target = { name: `defaults-${discovery}`, routeNames: [discovery], id: undefined, strippedRegex: '/[^/]+' };
-  const exempt: RuleInput[] = services.length > 0 ? [{ name: 'own-policy', when: services.map((id) => discoveredPath(mount, id)), action: 'Exempt' }] : [];
+  const exempt: RuleInput[] =
+    services.length > 0
+      ? [{ name: 'own-policy', when: services.map((id) => discoveredPath(mount, id)), action: 'Exempt' }]
+      : [];
   writer.limit(target, defaults, [...exempt, ...writer.rules(defaults, target)]);
 }
 
-export function importPolicies(context: Import, { declared, leftOut, discovery, discovers }: ImportedRoutes): Manifest[] {
+export function importPolicies(
+  context: Import,
+  { declared, leftOut, discovery, discovers }: ImportedRoutes,
+): Manifest[] {
   const limiter = context.settings.at('zuul.ratelimit');
   if (!limiter.at('enabled').boolean()) {
     limiter.drop('leftOut', 'every limiter setting, since zuul.ratelimit.enabled is not true and Zuul limited nothing');
@@ -109,14 +157,22 @@ export function importPolicies(context: Import, { declared, leftOut, discovery, 
   const routesElsewhere = !context.settings.at('zuul.routes').present && discovery === undefined;
   const discovered: string[] = [];
 
-  importDenials(writer, limiter.at('deny-request'), [...declared.map(({ name }) => name), ...(discovery ? [discovery] : [])]);
+  importDenials(writer, limiter.at('deny-request'), [
+    ...declared.map(({ name }) => name),
+    ...(discovery ? [discovery] : []),
+  ]);
   for (const [id, list] of byRoute) {
     const routes = declared.filter((route) => route.id === id);
     const unknown = `names no route${unknownRouteAdvice(id, declared)}`;
     if (routes.length > 0) warnOfMisplacedPaths(context, list, routes);
     // A discovered route's id is its service, so it shares the policy and counters of declared routes with that id.
-    if (discovery !== undefined && discovers(id) && (routes.length === 0 || routes.some(({ target }) => kubernetesName(target) === kubernetesName(id)))) {
-      if (routes.length === 0) list.settings.note('mistake', `${unknown}; it applies only to a discovered Service of that name`);
+    if (
+      discovery !== undefined &&
+      discovers(id) &&
+      (routes.length === 0 || routes.some(({ target }) => kubernetesName(target) === kubernetesName(id)))
+    ) {
+      if (routes.length === 0)
+        list.settings.note('mistake', `${unknown}; it applies only to a discovered Service of that name`);
       // A catch-all's pattern cannot tell its own requests from those of other services.
       const apart = routes.some(({ path }) => path === CATCH_ALL);
       if (apart) writer.limit(targetOf(id, routes), list);
@@ -127,7 +183,10 @@ export function importPolicies(context: Import, { declared, leftOut, discovery, 
     } else if (leftOut.has(id)) {
       list.settings.drop('leftOut', 'its route is left out');
     } else if (routesElsewhere) {
-      list.settings.note('mistake', `${unknown}; it is written for a Route of that name that strips nothing. Import the file of routes along with this one`);
+      list.settings.note(
+        'mistake',
+        `${unknown}; it is written for a Route of that name that strips nothing. Import the file of routes along with this one`,
+      );
       writer.limit({ name: id, routeNames: [kubernetesName(id)], id, strippedRegex: '' }, list);
     } else {
       list.settings.drop('mistake', `${unknown}; Zuul never used it, and it is left out`);

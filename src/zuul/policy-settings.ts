@@ -43,7 +43,9 @@ function readTypes(setting: Settings): PolicyType[] | undefined {
         types.push({ name, matcher });
         continue;
       }
-      const problem = name ? `${name} needs a matcher, as in ${name}=VALUE` : `"${written}" is not one of ${TYPE_NAMES.join(', ')}`;
+      const problem = name
+        ? `${name} needs a matcher, as in ${name}=VALUE`
+        : `"${written}" is not one of ${TYPE_NAMES.join(', ')}`;
       item.note('mistake', `${problem}; Zuul would not start, and the policy is left out`);
       return undefined;
     }
@@ -56,12 +58,17 @@ function readPolicy(settings: Settings): ZuulPolicy[] {
   const [limit, quotaMs] = [settings.at('limit').integer(), settings.at('quota').duration()];
   const interval = settings.at('refresh-interval');
   const windowMs = interval.duration() ?? 60_000;
-  if (interval.unresolved || (limit === undefined && quotaMs === undefined && ['limit', 'quota'].some((key) => settings.at(key).unresolved))) {
+  if (
+    interval.unresolved ||
+    (limit === undefined && quotaMs === undefined && ['limit', 'quota'].some((key) => settings.at(key).unresolved))
+  ) {
     settings.drop('leftOut', 'the whole policy, since its amount or window is not known');
     return [];
   }
   if (limit === undefined && quotaMs === undefined) {
-    const hint = settings.at('type').present ? '; is there a stray dash before "type:", which belongs to the policy above?' : '';
+    const hint = settings.at('type').present
+      ? '; is there a stray dash before "type:", which belongs to the policy above?'
+      : '';
     settings.drop('mistake', `has neither limit nor quota, so Zuul would not start and it is left out${hint}`);
     return [];
   }
@@ -70,13 +77,20 @@ function readPolicy(settings: Settings): ZuulPolicy[] {
     settings.accept();
     return [];
   }
-  return [{ limit, quotaMs, windowMs, types, breakOnMatch: settings.at('break-on-match').boolean() ?? false, settings }];
+  return [
+    { limit, quotaMs, windowMs, types, breakOnMatch: settings.at('break-on-match').boolean() ?? false, settings },
+  ];
 }
 
 /** The legacy single policy goes before the list. */
 function readList(legacy: Settings, list: Settings): PolicyList {
-  if (legacy.present) legacy.note('todo', 'is imported, but zuul-ratelimit ignored this spelling after 1.7.2 and 2.1.0; check that you want it enforced');
-  if (list.at('limit').present || list.at('quota').present) list.note('mistake', 'should be a list, so Zuul ignored it; it is imported as a list of one');
+  if (legacy.present)
+    legacy.note(
+      'todo',
+      'is imported, but zuul-ratelimit ignored this spelling after 1.7.2 and 2.1.0; check that you want it enforced',
+    );
+  if (list.at('limit').present || list.at('quota').present)
+    list.note('mistake', 'should be a list, so Zuul ignored it; it is imported as a list of one');
   return { policies: [...legacy.items(), ...list.items()].flatMap(readPolicy), settings: list.present ? list : legacy };
 }
 

@@ -6,7 +6,10 @@ import { suffixText, toRules, type RuleInput } from './rules.js';
 import type { Settings } from './settings.js';
 import { adviseOnStore, type Repository } from './store.js';
 
-const HEADER_STYLES = { VERBOSE: ['ZuulVerbose'], STANDARD: ['Zuul'], NONE: [] } satisfies Record<string, PolicySpecInput['headerStyles']>;
+const HEADER_STYLES = { VERBOSE: ['ZuulVerbose'], STANDARD: ['Zuul'], NONE: [] } satisfies Record<
+  string,
+  PolicySpecInput['headerStyles']
+>;
 
 /** Routes that one policy can serve. */
 export interface Target {
@@ -33,10 +36,18 @@ export class PolicyWriter {
     this.#repository = adviseOnStore(context);
     const legacyStyle = limiter.at('add-response-headers').boolean() === false ? 'NONE' : 'VERBOSE';
     this.#style = limiter.at('response-headers').choice(['VERBOSE', 'STANDARD', 'NONE'] as const) ?? legacyStyle;
-    this.#keyPrefix = limiter.at('key-prefix').text() ?? context.settings.at('spring.application.name').text() ?? 'rate-limit-application';
+    this.#keyPrefix =
+      limiter.at('key-prefix').text() ??
+      context.settings.at('spring.application.name').text() ??
+      'rate-limit-application';
     this.#behindProxy = limiter.at('behind-proxy').boolean() ?? false;
     if (this.#behindProxy) {
-      limiter.at('behind-proxy').note('todo', "Zuul believed any X-Forwarded-For. List your load balancers in --trusted-proxies or the chart's clientIP.trustedProxies, or their clients share one address");
+      limiter
+        .at('behind-proxy')
+        .note(
+          'todo',
+          "Zuul believed any X-Forwarded-For. List your load balancers in --trusted-proxies or the chart's clientIP.trustedProxies, or their clients share one address",
+        );
     }
   }
 
@@ -45,29 +56,59 @@ export class PolicyWriter {
   }
 
   rules({ policies }: PolicyList, { id, strippedRegex }: Pick<Target, 'id' | 'strippedRegex'>): RuleInput[] {
-    const keyStart = this.verbose ? `${suffixText(this.#keyPrefix)}:${id === undefined ? '{route}' : suffixText(id)}` : undefined;
-    return toRules(policies, { mount: this.#context.mount, strippedRegex, perRoute: id === undefined, keyStart, tokenBucket: this.#repository.refills });
+    const keyStart = this.verbose
+      ? `${suffixText(this.#keyPrefix)}:${id === undefined ? '{route}' : suffixText(id)}`
+      : undefined;
+    return toRules(policies, {
+      mount: this.#context.mount,
+      strippedRegex,
+      perRoute: id === undefined,
+      keyStart,
+      tokenBucket: this.#repository.refills,
+    });
   }
 
   /** With no Routes named, the policy is for those that have no other. */
   limit(target: Target, list: PolicyList, rules = this.rules(list, target)): void {
     if (!rules.some((rule) => rule.limits)) return;
-    if (rules.some(({ per = [], when = [] }) => per.includes('user') || when.some((match) => match.users ?? match.roles))) {
-      this.#context.notes.add('todo', undefined, 'Some limits go by user or role. Add a jwt, apiKey, session or externalAuth filter to their Routes; until then everyone is the one user "anonymous"');
+    if (
+      rules.some(({ per = [], when = [] }) => per.includes('user') || when.some((match) => match.users ?? match.roles))
+    ) {
+      this.#context.notes.add(
+        'todo',
+        undefined,
+        'Some limits go by user or role. Add a jwt, apiKey, session or externalAuth filter to their Routes; until then everyone is the one user "anonymous"',
+      );
     }
     const onStoreFailure = this.#repository.failsOpen ? 'Allow' : undefined;
-    this.write(target, list.settings, { default: target.routeNames ? undefined : true, onStoreFailure, headerStyles: HEADER_STYLES[this.#style], rules });
+    this.write(target, list.settings, {
+      default: target.routeNames ? undefined : true,
+      onStoreFailure,
+      headerStyles: HEADER_STYLES[this.#style],
+      rules,
+    });
   }
 
-  write({ name, routeNames }: Pick<Target, 'name' | 'routeNames'>, origin: Settings, { rules, ...behaviour }: PolicySpecInput): void {
-    const usesAddress = rules.some(({ per = [], when = [] }) => per.includes('clientIP') || when.some((match) => match.clientIPs));
+  write(
+    { name, routeNames }: Pick<Target, 'name' | 'routeNames'>,
+    origin: Settings,
+    { rules, ...behaviour }: PolicySpecInput,
+  ): void {
+    const usesAddress = rules.some(
+      ({ per = [], when = [] }) => per.includes('clientIP') || when.some((match) => match.clientIPs),
+    );
     const spec = {
-      ...(routeNames ? { targetRefs: routeNames.map((route) => ({ name: route })) } : { gateway: this.#context.gateway }),
+      ...(routeNames
+        ? { targetRefs: routeNames.map((route) => ({ name: route })) }
+        : { gateway: this.#context.gateway }),
       ...behaviour,
       clientIP: usesAddress && !this.#behindProxy ? { trustedProxies: [] } : undefined,
       rules,
     };
-    const manifest = checkedManifest({ kind: 'RateLimitPolicy', metadata: { name: this.#names.take(name) }, spec }, origin);
+    const manifest = checkedManifest(
+      { kind: 'RateLimitPolicy', metadata: { name: this.#names.take(name) }, spec },
+      origin,
+    );
     if (manifest) this.manifests.push(manifest);
   }
 }

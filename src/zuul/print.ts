@@ -11,7 +11,8 @@ function print(manifest: Manifest): string {
     Collection(_, node, path) {
       const keys = path.filter(isPair).map((pair) => String(pair.key));
       const isOutline = keys.length < 2 || (keys.length === 2 && ['filters', 'rules'].includes(keys[1] ?? ''));
-      const isLongList = isSeq(node) && node.items.length > 1 && node.items.some((item) => isMap(item) && item.items.length > 1);
+      const isLongList =
+        isSeq(node) && node.items.length > 1 && node.items.some((item) => isMap(item) && item.items.length > 1);
       node.flow = !isOutline && !isLongList && JSON.stringify(node).length + 2 * keys.length < WIDTH;
     },
     Scalar(key, node) {

@@ -13,16 +13,37 @@ export interface ZuulRoute {
   readonly settings: Settings;
 }
 
-const PROPERTIES = ['id', 'path', 'url', 'serviceId', 'location', 'stripPrefix', 'retryable', 'sensitiveHeaders', 'customSensitiveHeaders'];
+const PROPERTIES = [
+  'id',
+  'path',
+  'url',
+  'serviceId',
+  'location',
+  'stripPrefix',
+  'retryable',
+  'sensitiveHeaders',
+  'customSensitiveHeaders',
+];
 const GLOBAL_NAMES = new Set(
-  ['ignoredPatterns', 'ignoredServices', 'ignoredHeaders', 'prefix', 'addHostHeader', 'addProxyHeaders', ...PROPERTIES].map(relaxed),
+  [
+    'ignoredPatterns',
+    'ignoredServices',
+    'ignoredHeaders',
+    'prefix',
+    'addHostHeader',
+    'addProxyHeaders',
+    ...PROPERTIES,
+  ].map(relaxed),
 );
 
 type Declared = Pick<ZuulRoute, 'id' | 'path' | 'target'>;
 
 function readShorthand(key: string, text: string, settings: Settings): Declared {
   if (GLOBAL_NAMES.has(relaxed(key))) {
-    settings.note('mistake', `is probably indented wrongly: here it declares a route to a service named "${key}", and is imported as one`);
+    settings.note(
+      'mistake',
+      `is probably indented wrongly: here it declares a route to a service named "${key}", and is imported as one`,
+    );
   }
   const [path = '', ...target] = text.split('=');
   const id = path.trim().replace(/^\//, '').replaceAll('/*', '').replaceAll('*', '');
@@ -32,9 +53,14 @@ function readShorthand(key: string, text: string, settings: Settings): Declared 
 function readLonghand(key: string, settings: Settings): Declared | undefined {
   const text = (name: string): string | undefined => settings.at(name).text();
   const [url, location, serviceId] = ['url', 'location', 'serviceId'].map(text);
-  const declared = { id: text('id') ?? key, path: text('path') ?? `/${key}/**`, target: url ?? location ?? serviceId ?? key };
+  const declared = {
+    id: text('id') ?? key,
+    path: text('path') ?? `/${key}/**`,
+    target: url ?? location ?? serviceId ?? key,
+  };
   if (url && serviceId) settings.at('serviceId').note('leftOut', 'the route also has a url, which wins');
-  if (!['path', 'url', 'location', ...(url ? [] : ['serviceId'])].some((name) => settings.at(name).unresolved)) return declared;
+  if (!['path', 'url', 'location', ...(url ? [] : ['serviceId'])].some((name) => settings.at(name).unresolved))
+    return declared;
   settings.drop('leftOut', 'the whole route, since its path or target is not known');
   return undefined;
 }
@@ -44,7 +70,10 @@ function strippedBy(path: string, settings: Settings): string {
   const star = path.indexOf('*');
   if (settings.at('stripPrefix').boolean() === false || star < 0) return '';
   if (path[star - 1] !== '/') {
-    settings.note('mistake', `Zuul stripped part of a segment from ${path}; Sluice strips whole segments only, so check what the backend expects`);
+    settings.note(
+      'mistake',
+      `Zuul stripped part of a segment from ${path}; Sluice strips whole segments only, so check what the backend expects`,
+    );
   }
   return joinPaths(path.slice(0, path.lastIndexOf('/', star)));
 }
@@ -62,7 +91,9 @@ function readRoute(key: string, settings: Settings): ZuulRoute | undefined {
 
 /** The id of every route that the settings write out in full, imported or not. */
 export function writtenIds(settings: Settings): string[] {
-  return Array.from(settings.at('zuul.routes').keys()).flatMap(([key, route]) => (route.filled ? [] : (route.at('id').text() ?? key)));
+  return Array.from(settings.at('zuul.routes').keys()).flatMap(([key, route]) =>
+    route.filled ? [] : (route.at('id').text() ?? key),
+  );
 }
 
 /** The routes in the order declared. Of two with one path, the later takes the earlier one's place. */
@@ -71,7 +102,9 @@ export function readRoutes(settings: Settings): ZuulRoute[] {
   for (const [key, routeSettings] of settings.at('zuul.routes').keys()) {
     const route = readRoute(key, routeSettings);
     if (!route) continue;
-    byPath.get(route.path)?.settings.drop('mistake', `the route "${key}" has the same path and replaces this one, which is left out`);
+    byPath
+      .get(route.path)
+      ?.settings.drop('mistake', `the route "${key}" has the same path and replaces this one, which is left out`);
     byPath.set(route.path, route);
   }
   return [...byPath.values()];

@@ -38,7 +38,11 @@ const REGISTRIES: readonly (readonly [string, ...string[]])[] = [
 
 const encodePath = (path: string): string => path.replace(/[\s?#]/g, encodeURIComponent);
 
-function pathHandling({ mount }: Import, { path, stripped }: ZuulRoute, forwardTo: string): { matches: PathMatch[]; filters: Filters } {
+function pathHandling(
+  { mount }: Import,
+  { path, stripped }: ZuulRoute,
+  forwardTo: string,
+): { matches: PathMatch[]; filters: Filters } {
   const addPrefix = joinPaths(forwardTo, stripped || !mount.keptPrefix ? mount.keptPrefix : '');
   if (!isLiteral(stripped)) {
     // A wildcard among the stripped segments: capture what follows them.
@@ -46,17 +50,23 @@ function pathHandling({ mount }: Import, { path, stripped }: ZuulRoute, forwardT
     return { matches: [{ pathRegex }], filters: [{ rewrite: { path: `${addPrefix}/{rest}` } }] };
   }
   const stripPrefix = stripped || !mount.keptPrefix ? mount.prefix + stripped : '';
-  const filters: Filters = [mount.context, mount.servlet].filter(Boolean).map((start) => ({ rewrite: { stripPrefix: start } }));
-  if (stripPrefix || addPrefix) filters.push({ rewrite: { stripPrefix: encodePath(stripPrefix) || undefined, addPrefix: addPrefix || undefined } });
+  const filters: Filters = [mount.context, mount.servlet]
+    .filter(Boolean)
+    .map((start) => ({ rewrite: { stripPrefix: start } }));
+  if (stripPrefix || addPrefix)
+    filters.push({ rewrite: { stripPrefix: encodePath(stripPrefix) || undefined, addPrefix: addPrefix || undefined } });
   return { matches: mountedMatches(mount, mount.prefix + path), filters };
 }
 
 function ignoredMatches({ settings, mount }: Import, path: string): PathMatch[] | undefined {
   const setting = settings.at('zuul.ignored-patterns');
   const matches = (setting.list() ?? []).flatMap((pattern) => {
-    if (!pattern.startsWith('/')) setting.note('mistake', `"${pattern}" does not start with "/", so it never matched and is left out`);
-    else if (mayOverlap(segmentsOf(pattern), segmentsOf(mount.prefix + path))) return mountedMatches(mount, pattern.replace(/\/+/g, '/'));
-    else if (!mayOverlap(segmentsOf(pattern), segmentsOf(`${mount.prefix}/**`))) setting.note('mistake', `"${pattern}" lacks the prefix ${mount.prefix}, so it never matched`);
+    if (!pattern.startsWith('/'))
+      setting.note('mistake', `"${pattern}" does not start with "/", so it never matched and is left out`);
+    else if (mayOverlap(segmentsOf(pattern), segmentsOf(mount.prefix + path)))
+      return mountedMatches(mount, pattern.replace(/\/+/g, '/'));
+    else if (!mayOverlap(segmentsOf(pattern), segmentsOf(`${mount.prefix}/**`)))
+      setting.note('mistake', `"${pattern}" lacks the prefix ${mount.prefix}, so it never matched`);
     return [];
   });
   return matches.length > 0 ? matches : undefined;
@@ -74,22 +84,33 @@ function declaredSpec(context: Import, route: ZuulRoute, priority: number): Rout
   const { matches, filters } = pathHandling(context, route, forwardTo ?? '');
   const selection = { gateway, matches, unless: ignoredMatches(context, route.path), priority: priority || undefined };
   if (forwardTo !== undefined) {
-    const advice = gateway ? 'a shared gateway has no application of its own, so give this Route backends' : "it now goes to the pod's own application, or to --upstream";
+    const advice = gateway
+      ? 'a shared gateway has no application of its own, so give this Route backends'
+      : "it now goes to the pod's own application, or to --upstream";
     route.settings.note('todo', `${route.target} called a controller inside Zuul; ${advice}`);
     return { ...selection, forwardedHeaders: { enabled: false }, filters: filters.length > 0 ? filters : undefined };
   }
 
   const isUrl = /^https?:/i.test(route.target);
   const retryable = (): boolean => route.settings.at('retryable').boolean() ?? zuul.at('retryable').boolean() ?? false;
-  if (!isUrl && /[:/]/.test(route.target)) route.settings.note('mistake', 'its target does not start with http:// or https://, so it is taken as the name of a service');
-  const upstream = isUrl ? urlUpstream(settings, route.target, route.settings) : serviceUpstream(settings, route.target.replace(/^.*@/s, ''), retryable());
+  if (!isUrl && /[:/]/.test(route.target))
+    route.settings.note(
+      'mistake',
+      'its target does not start with http:// or https://, so it is taken as the name of a service',
+    );
+  const upstream = isUrl
+    ? urlUpstream(settings, route.target, route.settings)
+    : serviceUpstream(settings, route.target.replace(/^.*@/s, ''), retryable());
   const clientHost = zuul.at('add-host-header').boolean() ?? false;
   const hostByDefault = upstream.backends?.[0]?.service !== undefined;
   return {
     ...selection,
     ...upstream,
     preserveHost: clientHost === hostByDefault ? undefined : clientHost,
-    forwardedHeaders: forwardedHeaders(zuul, mount.context + mount.prefix + (isLiteral(route.stripped) ? route.stripped : '')),
+    forwardedHeaders: forwardedHeaders(
+      zuul,
+      mount.context + mount.prefix + (isLiteral(route.stripped) ? route.stripped : ''),
+    ),
     filters: [...filters, ...headerFilters(zuul, route.settings)],
   };
 }
@@ -102,7 +123,8 @@ function discoverySpec(context: Import): RouteSpecInput | undefined {
   const skipsItself = zuul.at('ignore-local-service').boolean() ?? true;
   if (ignored.includes('*') || settings.at('spring.cloud.discovery.enabled').boolean() === false) return undefined;
   const registries = REGISTRIES.filter(([key]) => settings.at(key).present);
-  const fetches = ([key, ...switches]: (typeof REGISTRIES)[number]): boolean => switches.every((name) => settings.at(key).at(name).boolean() !== false);
+  const fetches = ([key, ...switches]: (typeof REGISTRIES)[number]): boolean =>
+    switches.every((name) => settings.at(key).at(name).boolean() !== false);
   if (registries.length > 0 ? !registries.some(fetches) : ignored.length === 0) return undefined;
 
   const self = skipsItself ? settings.at('spring.application.name').text() : undefined;
@@ -115,7 +137,10 @@ function discoverySpec(context: Import): RouteSpecInput | undefined {
     ...serviceUpstream(settings, undefined, zuul.at('retryable').boolean() ?? false),
     preserveHost: zuul.at('add-host-header').boolean() ? undefined : false,
     forwardedHeaders: forwardedHeaders(zuul, ''),
-    filters: [...(mount.keptPrefix ? [{ rewrite: { addPrefix: mount.keptPrefix } }] : []), ...headerFilters(zuul, undefined)],
+    filters: [
+      ...(mount.keptPrefix ? [{ rewrite: { addPrefix: mount.keptPrefix } }] : []),
+      ...headerFilters(zuul, undefined),
+    ],
   };
 }
 
@@ -123,8 +148,14 @@ function warnOfHiddenRoutes(routes: readonly ZuulRoute[]): void {
   const folders = new Map<string, ZuulRoute>();
   for (const route of routes) {
     const segments = segmentsOf(route.path);
-    const wider = segments.map((_, index) => folders.get(joinPaths(...segments.slice(0, index + 1), '**'))).find(Boolean);
-    if (wider) route.settings.note('mistake', `no request reaches it, since ${wider.path} is declared first and the first match wins`);
+    const wider = segments
+      .map((_, index) => folders.get(joinPaths(...segments.slice(0, index + 1), '**')))
+      .find(Boolean);
+    if (wider)
+      route.settings.note(
+        'mistake',
+        `no request reaches it, since ${wider.path} is declared first and the first match wins`,
+      );
     folders.set(route.path, route);
   }
 }
@@ -134,7 +165,9 @@ export function importRoutes(context: Import): ImportedRoutes {
   const discovered = discoverySpec(context);
   const ordered = routes.filter(({ path }) => path !== CATCH_ALL);
   warnOfHiddenRoutes(ordered);
-  const ranks = new Map(priorities(ordered.map(({ path }) => path)).map((priority, index) => [ordered[index], priority]));
+  const ranks = new Map(
+    priorities(ordered.map(({ path }) => path)).map((priority, index) => [ordered[index], priority]),
+  );
   // The catch-all comes last: after discovery, and after patterns that are no more specific than itself.
   const lastRank = discovered ? -2 : ordered.some(({ path }) => /^\/[^/]*\*|[{?]/.test(path)) ? -1 : 0;
 
@@ -142,19 +175,29 @@ export function importRoutes(context: Import): ImportedRoutes {
   const manifests: Manifest[] = [];
   const declared = routes.flatMap((route) => {
     const metadata = { name: names.take(route.id), annotations: { [ZUUL_ID]: route.id } };
-    const manifest = checkedManifest({ kind: 'Route', metadata, spec: declaredSpec(context, route, ranks.get(route) ?? lastRank) }, route.settings);
+    const manifest = checkedManifest(
+      { kind: 'Route', metadata, spec: declaredSpec(context, route, ranks.get(route) ?? lastRank) },
+      route.settings,
+    );
     if (!manifest) return [];
     manifests.push(manifest);
     return { ...route, name: metadata.name };
   });
 
   const origin = context.settings.at('zuul.ignored-services');
-  const discovery = discovered && checkedManifest({ kind: 'Route', metadata: { name: names.take('discovered') }, spec: discovered }, origin);
+  const discovery =
+    discovered &&
+    checkedManifest({ kind: 'Route', metadata: { name: names.take('discovered') }, spec: discovered }, origin);
   if (discovery) manifests.push(discovery);
   const ignored = (discovered?.discovery?.ignore ?? []).map((pattern) => new RegExp(`^${antToRegex(pattern)}$`));
   const discovers = (service: string): boolean => {
     const name = kubernetesName(service);
-    return discovery !== undefined && name !== '' && !ignored.some((pattern) => pattern.test(name)) && !routes.some(({ path }) => path === `/${name}/**`);
+    return (
+      discovery !== undefined &&
+      name !== '' &&
+      !ignored.some((pattern) => pattern.test(name)) &&
+      !routes.some(({ path }) => path === `/${name}/**`)
+    );
   };
   const leftOut = new Set([...writtenIds(context.settings), ...routes.map(({ id }) => id)]);
   for (const { id } of declared) leftOut.delete(id);

@@ -31,11 +31,17 @@ function matchersOf({ types }: ZuulPolicy, name: TypeName): string[] {
 }
 
 /** All of a policy's types must match, so of several of one kind only the narrowest counts. */
-function narrowest(policy: ZuulPolicy, name: TypeName, covers: (wide: string, narrow: string) => boolean): string | undefined {
+function narrowest(
+  policy: ZuulPolicy,
+  name: TypeName,
+  covers: (wide: string, narrow: string) => boolean,
+): string | undefined {
   const matchers = matchersOf(policy, name);
   const found = matchers.find((narrow) => matchers.every((wide) => covers(wide, narrow)));
   if (found !== undefined || matchers.length === 0) return found;
-  throw new NeverApplies(`a request must match all of its types, and none has ${name} ${matchers.join(' and ')}; write a policy for each`);
+  throw new NeverApplies(
+    `a request must match all of its types, and none has ${name} ${matchers.join(' and ')}; write a policy for each`,
+  );
 }
 
 function networkCovers(wide: string, narrow: string): boolean {
@@ -53,7 +59,11 @@ function requestConditions(policy: ZuulPolicy): Match {
   const method = narrowest(policy, 'http_method', (a, b) => a.toUpperCase() === b.toUpperCase());
   const user = narrowest(policy, 'user', (a, b) => a === b);
   const [role, ...otherRoles] = matchersOf(policy, 'role');
-  if (otherRoles.length > 0) policy.settings.note('leftOut', `role=${otherRoles.join(', ')}: a rule cannot require several roles, so it requires ${role} alone`);
+  if (otherRoles.length > 0)
+    policy.settings.note(
+      'leftOut',
+      `role=${otherRoles.join(', ')}: a rule cannot require several roles, so it requires ${role} alone`,
+    );
   const headers = matchersOf(policy, 'http_header').map((name) => ({ name, regex: '.+' }));
   return {
     ...(method && { methods: [method.toUpperCase()] }),
@@ -72,28 +82,46 @@ interface PathConditions {
 
 /** `url` sees the path as the backend does, so the rule captures that part. It is the same under the servlet path. */
 function urlConditions(prefix: string | undefined, { mount, strippedRegex }: Scope): PathConditions {
-  if (prefix?.includes('*')) throw new NeverApplies(`url=${prefix} is a plain prefix, in which "*" is no wildcard; use url_pattern`);
+  if (prefix?.includes('*'))
+    throw new NeverApplies(`url=${prefix} is a plain prefix, in which "*" is no wildcard; use url_pattern`);
   const wanted = prefix === undefined || mount.keptPrefix.startsWith(prefix) ? mount.keptPrefix : prefix;
   if (!wanted.startsWith(mount.keptPrefix) || !/^(\/|$)/.test(wanted)) {
-    throw new NeverApplies(`url=${prefix} does not start with ${mount.keptPrefix || '/'}, as every path that it is compared with does`);
+    throw new NeverApplies(
+      `url=${prefix} does not start with ${mount.keptPrefix || '/'}, as every path that it is compared with does`,
+    );
   }
   const rest = escapeRegex(wanted.slice(mount.keptPrefix.length));
-  return { matches: [{ pathRegex: `${mountRegex(mount)}${escapeRegex(mount.prefix)}${strippedRegex}(?P<url>${rest}.*)` }], key: 'param:url' };
+  return {
+    matches: [{ pathRegex: `${mountRegex(mount)}${escapeRegex(mount.prefix)}${strippedRegex}(?P<url>${rest}.*)` }],
+    key: 'param:url',
+  };
 }
 
 function pathConditions(policy: ZuulPolicy, scope: Scope): PathConditions {
   const prefix = narrowest(policy, 'url', (wide, narrow) => narrow.startsWith(wide));
   const [pattern, ...others] = matchersOf(policy, 'url_pattern');
-  if (pattern === undefined) return policy.types.some(({ name }) => name === 'url') ? urlConditions(prefix, scope) : { matches: [{}], key: 'path' };
+  if (pattern === undefined)
+    return policy.types.some(({ name }) => name === 'url')
+      ? urlConditions(prefix, scope)
+      : { matches: [{}], key: 'path' };
 
   if (!pattern.startsWith('/')) throw new NeverApplies(`url_pattern=${pattern} does not start with "/"`);
   const apart = others.find((other) => !mayOverlap(segmentsOf(pattern.toLowerCase()), segmentsOf(other.toLowerCase())));
-  if (apart) throw new NeverApplies(`a request must match all of its types, and none matches both ${pattern} and ${apart}; write a policy for each`);
+  if (apart)
+    throw new NeverApplies(
+      `a request must match all of its types, and none matches both ${pattern} and ${apart}; write a policy for each`,
+    );
   const lost = [...others.map((other) => `url_pattern=${other}`), ...(prefix ? [`url=${prefix}`] : [])];
-  if (lost.length > 0) policy.settings.note('leftOut', `${lost.join(', ')}: a Match has one path, so the rule applies to all of ${pattern}`);
+  if (lost.length > 0)
+    policy.settings.note(
+      'leftOut',
+      `${lost.join(', ')}: a Match has one path, so the rule applies to all of ${pattern}`,
+    );
 
   const { context } = scope.mount;
-  const paths = pattern.toLowerCase().startsWith(`${context.toLowerCase()}/`) ? mountedMatches(scope.mount, pattern.slice(context.length)) : [antMatch(pattern)];
+  const paths = pattern.toLowerCase().startsWith(`${context.toLowerCase()}/`)
+    ? mountedMatches(scope.mount, pattern.slice(context.length))
+    : [antMatch(pattern)];
   return { matches: paths.map((path) => ({ ...path, ignoreCase: true })), key: 'path' };
 }
 
@@ -121,18 +149,28 @@ function toRule(policy: ZuulPolicy, scope: Scope, names: Names): RuleInput {
   const request = requestConditions(policy);
   const paths = pathConditions(policy, scope);
   const when = paths.matches.map((path) => ({ ...path, ...request })).filter((match) => Object.keys(match).length > 0);
-  const per = new Set([...(scope.perRoute ? ['route'] : []), ...policy.types.flatMap((type) => counterKey(type, paths.key) ?? [])]);
-  const window = { window: formatDuration(policy.windowMs), algorithm: scope.tokenBucket ? ('TokenBucket' as const) : undefined };
+  const per = new Set([
+    ...(scope.perRoute ? ['route'] : []),
+    ...policy.types.flatMap((type) => counterKey(type, paths.key) ?? []),
+  ]);
+  const window = {
+    window: formatDuration(policy.windowMs),
+    algorithm: scope.tokenBucket ? ('TokenBucket' as const) : undefined,
+  };
   return {
     name: names.take(policy.types.map(({ name }) => name).join('-') || 'all'),
     when: when.length > 0 ? when : undefined,
     per: per.size > 0 ? [...per] : undefined,
     limits: [
       ...(policy.limit === undefined ? [] : [{ requests: Math.max(0, policy.limit), ...window }]),
-      ...(policy.quotaMs === undefined ? [] : [{ upstreamTime: formatDuration(Math.max(1, policy.quotaMs)), ...window }]),
+      ...(policy.quotaMs === undefined
+        ? []
+        : [{ upstreamTime: formatDuration(Math.max(1, policy.quotaMs)), ...window }]),
     ],
     stop: policy.breakOnMatch || undefined,
-    headerSuffix: scope.keyStart && [scope.keyStart, ...policy.types.map((type) => suffixPart(type, paths.key, scope.mount))].join(':'),
+    headerSuffix:
+      scope.keyStart &&
+      [scope.keyStart, ...policy.types.map((type) => suffixPart(type, paths.key, scope.mount))].join(':'),
   };
 }
 

@@ -28,7 +28,9 @@ export class Settings {
   /** Later documents override earlier ones. */
   static of(documents: readonly (readonly Entry[])[], environment: Environment, notes: Notes): Settings {
     const entries = documents.flat();
-    const documentOf = new Map(documents.flatMap((document, index) => document.map((entry) => [entry, index] as const)));
+    const documentOf = new Map(
+      documents.flatMap((document, index) => document.map((entry) => [entry, index] as const)),
+    );
     const resolve = placeholderResolver(entries, environment, notes);
     return new Settings({ notes, resolve, documentOf, used: new Set() }, entries, 0);
   }
@@ -114,7 +116,9 @@ export class Settings {
   }
 
   integer(): number | undefined {
-    return this.#parse('a whole number', (text) => (/^[-+]?\d[\d_]*$/.test(text) ? Number(text.replaceAll('_', '')) : undefined));
+    return this.#parse('a whole number', (text) =>
+      /^[-+]?\d[\d_]*$/.test(text) ? Number(text.replaceAll('_', '')) : undefined,
+    );
   }
 
   /** In milliseconds. A bare number is seconds. */
@@ -151,7 +155,9 @@ export class Settings {
     if (text === undefined) return undefined;
     const value = text.length > 64 ? undefined : parse(text);
     if (value !== undefined) return value;
-    const hint = text.includes('#') ? '; a comment needs a line of its own in .properties, and a space before it in YAML' : '';
+    const hint = text.includes('#')
+      ? '; a comment needs a line of its own in .properties, and a space before it in YAML'
+      : '';
     throw new ZuulError(this.#place(), `${JSON.stringify(text.slice(0, 64))} is not ${expected}${hint}`);
   }
 

@@ -71,21 +71,34 @@ function activeProfiles(base: Settings, chosen: readonly string[]): Set<string> 
 }
 
 /** Merges the files as Spring would: in order, but with `application-PROFILE` files over the rest. */
-export function loadSettings(sources: readonly Source[], profiles: readonly string[], environment: Environment, notes: Notes): Settings {
+export function loadSettings(
+  sources: readonly Source[],
+  profiles: readonly string[],
+  environment: Environment,
+  notes: Notes,
+): Settings {
   const documents = sources.flatMap((source) => readDocuments(source, environment));
   const general = documents.filter((document) => document.fileProfile === undefined);
-  const base = Settings.of(general.filter(({ needs }) => needs.length === 0).map(({ entries }) => entries), environment, notes);
+  const base = Settings.of(
+    general.filter(({ needs }) => needs.length === 0).map(({ entries }) => entries),
+    environment,
+    notes,
+  );
   const named = activeProfiles(base, profiles);
   const active = named.size > 0 ? named : new Set(base.at('spring.profiles.default').list() ?? ['default']);
 
   // Someone who names only one profile's file means it to count, whichever profile the files activate.
   const fileProfiles = new Set(documents.flatMap(({ fileProfile }) => fileProfile ?? []));
   if (fileProfiles.size === 1 && profiles.length === 0) for (const name of fileProfiles) active.add(name);
-  const rank = ({ fileProfile }: SettingsDocument): number => (fileProfile === undefined ? -1 : [...active].indexOf(fileProfile));
+  const rank = ({ fileProfile }: SettingsDocument): number =>
+    fileProfile === undefined ? -1 : [...active].indexOf(fileProfile);
 
   for (const name of profiles) {
-    const known = fileProfiles.has(name) || documents.some(({ needs }) => needs.some((need) => need.split(/[\s()&|!]+/).includes(name)));
-    if (!known && !base.at('spring.profiles.group').exactly(name).present) notes.add('mistake', undefined, `--profile ${name}: no file or document is for this profile`);
+    const known =
+      fileProfiles.has(name) ||
+      documents.some(({ needs }) => needs.some((need) => need.split(/[\s()&|!]+/).includes(name)));
+    if (!known && !base.at('spring.profiles.group').exactly(name).present)
+      notes.add('mistake', undefined, `--profile ${name}: no file or document is for this profile`);
   }
 
   const kept: Entry[][] = [];
@@ -95,7 +108,11 @@ export function loadSettings(sources: readonly Source[], profiles: readonly stri
     if (unmet.length === 0 || unmet.some((expression) => holds(expression, active))) {
       kept.push(entries.filter((entry) => !PROFILE_KEY.test(entry.segments.map(relaxed).join('.'))));
     } else if (entries[0]) {
-      notes.add('leftOut', { ...entries[0], key: '' }, `this document is for the profile ${unmet.join(', ')}; choose it with --profile`);
+      notes.add(
+        'leftOut',
+        { ...entries[0], key: '' },
+        `this document is for the profile ${unmet.join(', ')}; choose it with --profile`,
+      );
       if (entries.some((entry) => relaxed(entry.segments[0] ?? '') === 'zuul')) skipped.add(unmet.join(', '));
     }
   }
@@ -103,7 +120,10 @@ export function loadSettings(sources: readonly Source[], profiles: readonly stri
   const settings = Settings.of(kept, environment, notes);
   if (!settings.at('zuul').present && skipped.size > 0) {
     const files = sources.map(({ name }) => name).join(', ');
-    throw new ZuulError(undefined, `${files}: the zuul settings need a profile that is not active (${[...skipped].join('; ')}); choose it with --profile`);
+    throw new ZuulError(
+      undefined,
+      `${files}: the zuul settings need a profile that is not active (${[...skipped].join('; ')}); choose it with --profile`,
+    );
   }
   return settings;
 }

@@ -1,7 +1,16 @@
 import type { Import } from './manifest.js';
 import type { Settings } from './settings.js';
 
-const REPOSITORIES = ['REDIS', 'CONSUL', 'JPA', 'IN_MEMORY', 'BUCKET4J_JCACHE', 'BUCKET4J_HAZELCAST', 'BUCKET4J_IGNITE', 'BUCKET4J_INFINISPAN'] as const;
+const REPOSITORIES = [
+  'REDIS',
+  'CONSUL',
+  'JPA',
+  'IN_MEMORY',
+  'BUCKET4J_JCACHE',
+  'BUCKET4J_HAZELCAST',
+  'BUCKET4J_IGNITE',
+  'BUCKET4J_INFINISPAN',
+] as const;
 
 export interface Repository {
   /** Bucket4j refills steadily, where the others count in fixed windows. */
@@ -10,7 +19,7 @@ export interface Repository {
   readonly failsOpen: boolean;
 }
 
-const BUNDLED = 'the chart\'s bundled Redis (redis.enabled=true, the default), or --store redis://HOST:6379';
+const BUNDLED = "the chart's bundled Redis (redis.enabled=true, the default), or --store redis://HOST:6379";
 
 /** A secret is never read, so it cannot be printed. */
 function hasSecret(setting: Settings): boolean {
@@ -23,12 +32,15 @@ function login(user: string | undefined, password: boolean): string {
 }
 
 function redisUrl(settings: Settings): string {
-  const redis = settings.at('spring.data.redis').present ? settings.at('spring.data.redis') : settings.at('spring.redis');
+  const redis = settings.at('spring.data.redis').present
+    ? settings.at('spring.data.redis')
+    : settings.at('spring.redis');
   const whole = redis.at('url').text();
   if (whole) return whole.replace(/\/\/(?:([^:@/]*):)?.*@/s, '//$1:PASSWORD@').replace(/\?.*/s, '');
   const credentials = login(redis.at('username').text(), hasSecret(redis.at('password')));
   const [sentinels, nodes] = [redis.at('sentinel.nodes').list(), redis.at('cluster.nodes').list()];
-  if (sentinels?.length) return `redis+sentinel://${credentials}${sentinels.join(',')}/${redis.at('sentinel.master').text() ?? 'MASTER'}`;
+  if (sentinels?.length)
+    return `redis+sentinel://${credentials}${sentinels.join(',')}/${redis.at('sentinel.master').text() ?? 'MASTER'}`;
   if (nodes?.length) return `redis+cluster://${credentials}${nodes.join(',')}`;
   const scheme = (redis.at('ssl').boolean() ?? redis.at('ssl.enabled').boolean()) ? 'rediss' : 'redis';
   const database = redis.at('database').text() ?? '0';
@@ -45,12 +57,16 @@ function postgresUrl(settings: Settings): string {
 
 function consulUrl(settings: Settings): string {
   const consul = settings.at('spring.cloud.consul');
-  const token = ['token', 'config.acl-token', 'discovery.acl-token'].map((key) => hasSecret(consul.at(key))).includes(true);
+  const token = ['token', 'config.acl-token', 'discovery.acl-token']
+    .map((key) => hasSecret(consul.at(key)))
+    .includes(true);
   return `consul://${consul.at('host').text() ?? 'HOST'}:${consul.at('port').text() ?? 8500}${token ? '?token=TOKEN' : ''}`;
 }
 
 function useStore(url: string): string {
-  const chart = /PASSWORD|TOKEN/.test(url) ? 'name a Secret that holds that URL in store.existingSecret' : 'set store.url to that URL';
+  const chart = /PASSWORD|TOKEN/.test(url)
+    ? 'name a Secret that holds that URL in store.existingSecret'
+    : 'set store.url to that URL';
   return `use --store '${url}'; in the chart, ${chart}, with redis.enabled=false`;
 }
 
@@ -59,11 +75,20 @@ export function adviseOnStore({ settings, notes }: Import): Repository {
   const setting = settings.at('zuul.ratelimit.repository');
   const repository = setting.choice(REPOSITORIES);
   const refills = repository?.startsWith('BUCKET4J') ?? false;
-  if (repository === 'REDIS') setting.note('todo', `${useStore(redisUrl(settings))}. Or keep the chart's bundled Redis`);
-  else if (repository === 'JPA') setting.note('todo', `Sluice's SQL store is PostgreSQL: ${useStore(postgresUrl(settings))}`);
+  if (repository === 'REDIS')
+    setting.note('todo', `${useStore(redisUrl(settings))}. Or keep the chart's bundled Redis`);
+  else if (repository === 'JPA')
+    setting.note('todo', `Sluice's SQL store is PostgreSQL: ${useStore(postgresUrl(settings))}`);
   else if (repository === 'CONSUL') setting.note('todo', useStore(consulUrl(settings)));
-  else if (refills) setting.note('todo', `Redis takes the place of the Bucket4j grid, and limits are token buckets: use ${BUNDLED}`);
-  else if (repository) setting.note('todo', `--store memory:// (the default) counts in each proxy apart; to share counts, use ${BUNDLED}`);
-  else notes.add('todo', undefined, `zuul.ratelimit.repository is not set. One proxy can count in memory://; to share counts, use ${BUNDLED}`);
+  else if (refills)
+    setting.note('todo', `Redis takes the place of the Bucket4j grid, and limits are token buckets: use ${BUNDLED}`);
+  else if (repository)
+    setting.note('todo', `--store memory:// (the default) counts in each proxy apart; to share counts, use ${BUNDLED}`);
+  else
+    notes.add(
+      'todo',
+      undefined,
+      `zuul.ratelimit.repository is not set. One proxy can count in memory://; to share counts, use ${BUNDLED}`,
+    );
   return { refills, failsOpen: repository === 'REDIS' || repository === 'JPA' || repository === 'CONSUL' };
 }

@@ -27,7 +27,11 @@ const wait = (ms: number): string => formatDuration(waitMs(ms));
 
 /** Java bounded only the backend's silence. `idle` bounds a client's upload too, so it is never set below its default. */
 function timeouts(connectMs: number, responseMs: number, silenceMs: number): Upstream['timeouts'] {
-  return { connect: wait(connectMs), response: wait(responseMs), idle: waitMs(silenceMs) > DEFAULT_IDLE_MS ? wait(silenceMs) : undefined };
+  return {
+    connect: wait(connectMs),
+    response: wait(responseMs),
+    idle: waitMs(silenceMs) > DEFAULT_IDLE_MS ? wait(silenceMs) : undefined,
+  };
 }
 
 const optionalWait = (ms: number | undefined): string | undefined => (ms === undefined ? undefined : wait(ms));
@@ -42,8 +46,13 @@ function layered(own: Settings | undefined, general: Settings): Lookup {
 
 export function urlUpstream(settings: Settings, written: string, route: Settings): Upstream {
   const url = written.replace(/^(\w+:\/\/)[^/]*@/, '$1');
-  if (url !== written) route.note('leftOut', "the login in the route's URL; set an Authorization header with a requestHeaders filter");
-  if (url.includes('*')) route.note('mistake', 'a "*" in the target URL is sent to the backend as it is; the rest of the path is added without it');
+  if (url !== written)
+    route.note('leftOut', "the login in the route's URL; set an Authorization header with a requestHeaders filter");
+  if (url.includes('*'))
+    route.note(
+      'mistake',
+      'a "*" in the target URL is sent to the backend as it is; the rest of the path is added without it',
+    );
   const silenceMs = settings.at('zuul.host.socket-timeout-millis').integer() ?? 10_000;
   const connectMs = settings.at('zuul.host.connect-timeout-millis').integer() ?? 2000;
   return { backends: [{ url }], timeouts: timeouts(connectMs, silenceMs, silenceMs) };
@@ -55,7 +64,9 @@ function backends(service: string, ribbon: Lookup): Upstream['backends'] {
   const secure = ribbon('IsSecure').boolean();
   return servers.map((server) => {
     const [, scheme, host = ''] = /^(?:(https?):\/\/)?(?:[^/]*@)?([^/]*)/i.exec(server) ?? [];
-    return { url: `${secure || (!scheme && host.endsWith(':443')) ? 'https' : (scheme ?? 'http').toLowerCase()}://${host}` };
+    return {
+      url: `${secure || (!scheme && host.endsWith(':443')) ? 'https' : (scheme ?? 'http').toLowerCase()}://${host}`,
+    };
   });
 }
 
@@ -73,7 +84,9 @@ function retries(ribbon: Lookup): Upstream['retries'] {
     if (value > MAX_RETRIES) ribbon(key).note('leftOut', `retries beyond ${MAX_RETRIES}, the most that Sluice makes`);
     return value > 0 ? Math.min(value, MAX_RETRIES) : undefined;
   };
-  const statuses = (ribbon('retryableStatusCodes').list() ?? []).filter((status) => /^\d+$/.test(status) && statusPattern.safeParse(status).success);
+  const statuses = (ribbon('retryableStatusCodes').list() ?? []).filter(
+    (status) => /^\d+$/.test(status) && statusPattern.safeParse(status).success,
+  );
   const [sameServer, nextServer] = [count('MaxAutoRetries', 0), count('MaxAutoRetriesNextServer', 1)];
   const methods = ribbon('OkToRetryOnAllOperations').boolean() ? ALL_METHODS : ['GET'];
   if (!sameServer && !nextServer) return undefined;
@@ -84,7 +97,9 @@ function maxConcurrent(settings: Settings, service: string | undefined): number 
   const own = (parent: string, key: string): number | undefined =>
     service === undefined ? undefined : settings.exactly(`${parent}.${service}.${key}`).integer();
   if (settings.at('zuul.ribbon-isolation-strategy').choice(['SEMAPHORE', 'THREAD']) === 'THREAD') {
-    return own('hystrix.threadpool', 'coreSize') ?? settings.exactly('hystrix.threadpool.default.coreSize').integer() ?? 10;
+    return (
+      own('hystrix.threadpool', 'coreSize') ?? settings.exactly('hystrix.threadpool.default.coreSize').integer() ?? 10
+    );
   }
   const general = settings.at('zuul.semaphore.max-semaphores').integer() ?? 100;
   const fromZuul = own('zuul.eureka', 'semaphore.maxSemaphores') ?? general;
@@ -92,7 +107,8 @@ function maxConcurrent(settings: Settings, service: string | undefined): number 
 }
 
 function circuitBreaker(hystrix: Lookup, concurrent: number): Upstream['circuitBreaker'] {
-  const atLeastOne = (value: number | undefined): number | undefined => (value === undefined ? undefined : Math.max(1, value));
+  const atLeastOne = (value: number | undefined): number | undefined =>
+    value === undefined ? undefined : Math.max(1, value);
   const bound = { maxConcurrent: Math.min(Math.max(1, concurrent), NEVER) };
   const breaker = {
     minRequests: atLeastOne(hystrix('circuitBreaker.requestVolumeThreshold').integer()),
@@ -100,7 +116,11 @@ function circuitBreaker(hystrix: Lookup, concurrent: number): Upstream['circuitB
     errorPercent: atLeastOne(hystrix('circuitBreaker.errorThresholdPercentage').integer()),
     openFor: optionalWait(atLeastOne(hystrix('circuitBreaker.sleepWindowInMilliseconds').integer())),
   };
-  const off = [hystrix('circuitBreaker.enabled').boolean() === false, hystrix('circuitBreaker.forceClosed').boolean(), (breaker.errorPercent ?? 0) > 100];
+  const off = [
+    hystrix('circuitBreaker.enabled').boolean() === false,
+    hystrix('circuitBreaker.forceClosed').boolean(),
+    (breaker.errorPercent ?? 0) > 100,
+  ];
   return off.includes(true) ? { minRequests: NEVER, ...bound } : { ...breaker, ...bound };
 }
 
@@ -112,7 +132,8 @@ export function serviceUpstream(settings: Settings, service: string | undefined,
 
   const readMs = waitMs(ribbon('ReadTimeout').integer() ?? 1000);
   const deadline = hystrix('execution.isolation.thread.timeoutInMilliseconds');
-  const deadlineMs = hystrix('execution.timeout.enabled').boolean() === false ? DAY_MS : waitMs(deadline.integer() ?? 0);
+  const deadlineMs =
+    hystrix('execution.timeout.enabled').boolean() === false ? DAY_MS : waitMs(deadline.integer() ?? 0);
   const retrying = retryable ? retries(ribbon) : undefined;
   if (retrying && deadlineMs < readMs * ((retrying.sameServer ?? 0) + 1) * ((retrying.nextServer ?? 0) + 1)) {
     deadline.note('leftOut', 'a deadline over all attempts; it bounds each attempt instead');

@@ -42,7 +42,8 @@ function flatten(file: string, document: Document, lines: LineCounter): Entry[] 
     if (isMap(node) && node.items.length > 0) {
       // Merged keys go first, so that the map's own override them.
       for (const { value } of node.items.filter((pair) => scalarText(pair.key) === '<<')) {
-        for (const merged of isSeq(value) ? value.items.toReversed() : [value]) walk(merged, key, line, depth + 1, aliased);
+        for (const merged of isSeq(value) ? value.items.toReversed() : [value])
+          walk(merged, key, line, depth + 1, aliased);
       }
       for (const pair of node.items) {
         const name = isSeq(pair.key) ? `[${scalarText(pair.key.items[0])}]` : scalarText(pair.key);
@@ -53,7 +54,10 @@ function flatten(file: string, document: Document, lines: LineCounter): Entry[] 
     } else if (key) {
       entries.push(makeEntry({ file, line, key }, scalarText(node)));
     } else if (scalarText(node)) {
-      throw new ZuulError({ file, line: lineOf(node), key }, 'is not a map of settings; a file of key=value lines must be named *.properties');
+      throw new ZuulError(
+        { file, line: lineOf(node), key },
+        'is not a map of settings; a file of key=value lines must be named *.properties',
+      );
     }
   }
 

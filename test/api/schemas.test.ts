@@ -32,12 +32,25 @@ test('every field has a description for kubectl explain', () => {
 });
 
 test('durations', () => {
-  expect(['500ms', '1h30m', '1.5s', '2d', '0', '60', '1w', '-1s', ''].map(parseDuration)).toEqual([500, 5_400_000, 1500, 172_800_000, 0, ...many(4, () => undefined)]);
-  fc.assert(fc.property(fc.nat(), (ms) => parseDuration(formatDuration(ms)) === ms), { seed: 4 });
+  expect(['500ms', '1h30m', '1.5s', '2d', '0', '60', '1w', '-1s', ''].map(parseDuration)).toEqual([
+    500,
+    5_400_000,
+    1500,
+    172_800_000,
+    0,
+    ...many(4, () => undefined),
+  ]);
+  fc.assert(
+    fc.property(fc.nat(), (ms) => parseDuration(formatDuration(ms)) === ms),
+    { seed: 4 },
+  );
 });
 
 test.each([
-  [withLimit({ requests: 1, windw: '1m' }), 'spec.rules[0].limits[0].windw: unknown field; the fields here are name, requests,'],
+  [
+    withLimit({ requests: 1, windw: '1m' }),
+    'spec.rules[0].limits[0].windw: unknown field; the fields here are name, requests,',
+  ],
   [withLimit({ requests: '5', window: '1m' }), 'requests: must be a number, not the text "5": remove the quotes'],
   [withLimit({ requests: 1.5, window: '1m' }), 'requests: must be a whole number'],
   [withLimit({ requests: 1, window: '1 minute' }), 'window: "1 minute" is not a duration'],
@@ -50,7 +63,10 @@ test.each([
   [withRule({ per: ['param:id'] }), 'captures {id}'],
   [withRule({ limits: [{ concurrent: 1 }], cost: 2 }), 'cost: needs a limit on requests'],
   [policy('p', { rules: many(2, () => ({ name: 'r', limits })) }), 'spec.rules[1].name: duplicate name "r"'],
-  [policy('p', { gateway: 'a', podSelector: {}, rules: [{ name: 'r', limits }] }), 'gateway: cannot be used with podSelector'],
+  [
+    policy('p', { gateway: 'a', podSelector: {}, rules: [{ name: 'r', limits }] }),
+    'gateway: cannot be used with podSelector',
+  ],
   [policy('Upper', { rules: [{ name: 'r', limits }] }), 'metadata.name: must be lower-case'],
   [withMatch({ users: ['a'] }), 'users: unknown field'],
   [withMatch({ path: 'a' }), 'path: must start with "/"'],
@@ -74,7 +90,9 @@ test.each([
 });
 
 test('ordinary repeats in an expression are accepted', () => {
-  expect(problems(withMatch({ pathRegex: `/([0-9a-f]{4}-){7}\\x{1000}{2}\\p{L}{1,1000}${'[a-z]{1000}'.repeat(8)}` }))).toEqual([]);
+  expect(
+    problems(withMatch({ pathRegex: `/([0-9a-f]{4}-){7}\\x{1000}{2}\\p{L}{1,1000}${'[a-z]{1000}'.repeat(8)}` })),
+  ).toEqual([]);
 });
 
 test('the first 100 problems are listed, and the rest counted', () => {
@@ -85,7 +103,9 @@ test('the first 100 problems are listed, and the rest counted', () => {
 test('empty fields and what the API server adds are ignored', () => {
   const stored = { ...withRule({ when: null, countStatus: [401, '5xx'] }), status: { any: 1 } };
   Object.assign(stored.metadata, { resourceVersion: '1', managedFields: [{}], creationTimestamp: null });
-  expect(parseResource(stored).value.spec.rules).toEqual([{ name: 'r', action: 'Limit', limits, countStatus: ['401', '5xx'] }]);
+  expect(parseResource(stored).value.spec.rules).toEqual([
+    { name: 'r', action: 'Limit', limits, countStatus: ['401', '5xx'] },
+  ]);
 });
 
 describe('limits on input', () => {
@@ -111,7 +131,11 @@ describe('limits on input', () => {
     ['cost', 1e12, (cost) => withRule({ cost })],
     ['window ms', 366 * 86_400_000, (ms) => withLimit({ requests: 1, window: `${ms}ms` })],
     ['µs under a 1 ms window', 0, (us) => withLimit({ requests: 1, window: `${1000 - us}us` })],
-    ['maxDelay ms', 300_000, (ms) => withLimit({ requests: 1, window: '1m', algorithm: 'TokenBucket', maxDelay: `${ms}ms` })],
+    [
+      'maxDelay ms',
+      300_000,
+      (ms) => withLimit({ requests: 1, window: '1m', algorithm: 'TokenBucket', maxDelay: `${ms}ms` }),
+    ],
   ])('%s: %d and no more', (_, limit, make) => {
     expect(problems(make(limit))).toEqual([]);
     expect(problems(make(limit + 1))).toHaveLength(1);
@@ -121,7 +145,10 @@ describe('limits on input', () => {
 test('an invalid stored Route keeps the requests that it can be seen to match, and takes no others', () => {
   const metadata = { name: 'r', namespace: 'default' };
   const salvaged = (spec) => salvageRoute(metadata, spec, 'why').spec;
-  expect(salvaged({ gateway: 'g', matches: [{ path: '/a' }, { path: 'b' }], filters: [{ jwt: {} }] })).toEqual({ gateway: 'g', matches: [{ path: '/a' }] });
+  expect(salvaged({ gateway: 'g', matches: [{ path: '/a' }, { path: 'b' }], filters: [{ jwt: {} }] })).toEqual({
+    gateway: 'g',
+    matches: [{ path: '/a' }],
+  });
   expect(salvaged({ gateway: 'g', matches: [{ path: 'b' }] })).toEqual({ gateway: 'g', unless: [{}] });
   expect(salvaged({ gateway: 'g', discovery: { prefix: '//' } })).toEqual({ gateway: 'g', unless: [{}] });
   expect(salvaged({ podSelector: { matchExpressions: [{ key: 'a', operator: 'In' }] } })).toEqual({ unless: [{}] });

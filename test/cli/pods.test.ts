@@ -10,7 +10,10 @@ let server;
 let client;
 
 async function runningPod(namespace, name, labels) {
-  await client.create(kinds.pod, { metadata: { namespace, name, labels }, spec: { containers: [{ name: 'app', image: 'app' }] } });
+  await client.create(kinds.pod, {
+    metadata: { namespace, name, labels },
+    spec: { containers: [{ name: 'app', image: 'app' }] },
+  });
   await client.patch(kinds.pod, { namespace, name }, { status: { phase: 'Running' } }, 'status');
 }
 
@@ -24,9 +27,15 @@ beforeAll(async () => {
   await runningPod('shop', 'plain', { app: 'plain' });
   await runningPod('shop', 'impostor', gateway);
   await runningPod('sluice-system', 'edge-1', gateway);
-  await client.create(kinds.service, { metadata: { namespace: 'shop', name: 'orders' }, spec: { selector: { app: 'orders' }, ports: [{ port: 80 }] } });
+  await client.create(kinds.service, {
+    metadata: { namespace: 'shop', name: 'orders' },
+    spec: { selector: { app: 'orders' }, ports: [{ port: 80 }] },
+  });
   await client.create(kinds.route, route('public', { gateway: 'edge' }, 'shop'));
-  await client.create(kinds.policy, policy('orders', { podSelector: { matchLabels: { app: 'orders' } }, rules }, 'shop'));
+  await client.create(
+    kinds.policy,
+    policy('orders', { podSelector: { matchLabels: { app: 'orders' } }, rules }, 'shop'),
+  );
   await client.create(kinds.policy, policy('public', { targetRefs: [{ name: 'public' }], rules }, 'shop'));
   await client.create(kinds.policy, policy('idle', { podSelector: { matchLabels: { app: 'plain' } }, rules }, 'shop'));
 });
@@ -35,11 +44,22 @@ afterAll(async () => {
   await server?.stop();
 });
 
-const nameOf = (finding) => finding.then((pod) => pod.metadata.name, (error) => error.message);
+const nameOf = (finding) =>
+  finding.then(
+    (pod) => pod.metadata.name,
+    (error) => error.message,
+  );
 
 test('a question about a policy goes to a proxy that holds it', async () => {
-  const names = await Promise.all(['orders', 'public', 'idle', 'absent'].map((name) => nameOf(podForPolicy(client, { namespace: 'shop', name }))));
-  expect(names).toEqual(['orders-1', 'edge-1', expect.stringContaining('no running proxy holds'), expect.stringContaining('no RateLimitPolicy')]);
+  const names = await Promise.all(
+    ['orders', 'public', 'idle', 'absent'].map((name) => nameOf(podForPolicy(client, { namespace: 'shop', name }))),
+  );
+  expect(names).toEqual([
+    'orders-1',
+    'edge-1',
+    expect.stringContaining('no running proxy holds'),
+    expect.stringContaining('no RateLimitPolicy'),
+  ]);
 });
 
 test("a question about a URL goes to the host's Service, or the only proxy there is", async () => {

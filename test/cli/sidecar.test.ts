@@ -8,7 +8,16 @@ import { afterAll, afterEach, beforeAll, expect, test } from '@jest/globals';
 import type { Assignment } from '../../src/control/assignment.js';
 import type { Plan } from '../../src/control/pod.js';
 import { readSaved } from '../../src/control/saved.js';
-import { assignmentOf, identityFolder, newTrust, policyEntry, routeEntry, startControl, tableOf, type Trust } from '../control/support.js';
+import {
+  assignmentOf,
+  identityFolder,
+  newTrust,
+  policyEntry,
+  routeEntry,
+  startControl,
+  tableOf,
+  type Trust,
+} from '../control/support.js';
 import { startBackend, type Backend, type Echo } from '../support/backend.js';
 import { eventually, freePort, scratchFolder, startProcess, type Running } from '../support/processes.js';
 import { cliPath, runSluice } from '../support/sluice.js';
@@ -20,7 +29,10 @@ const held: (() => void)[] = [];
 const cleanUps: (() => unknown)[] = [];
 beforeAll(async () => {
   trust = await newTrust();
-  app = await startBackend({ name: 'app', handle: ({ url }, response) => url === '/hold' && held.push(() => response.end('done')) > 0 });
+  app = await startBackend({
+    name: 'app',
+    handle: ({ url }, response) => url === '/hold' && held.push(() => response.end('done')) > 0,
+  });
   other = await startBackend({ name: 'other' });
 });
 afterEach(async () => {
@@ -30,7 +42,9 @@ afterAll(() => Promise.all([app.stop(), other.stop()]));
 
 const status = async (url: string) => (await fetch(url)).status;
 const backendAt = async (url: string) => ((await (await fetch(url)).json()) as Echo).backend;
-const toOther = routeEntry('other', { backends: [{ kind: 'service', key: 'shop/other:80', authority: 'other', weight: 1 }] });
+const toOther = routeEntry('other', {
+  backends: [{ kind: 'service', key: 'shop/other:80', authority: 'other', weight: 1 }],
+});
 
 /** A pod's volumes and ports, with an operator. `start` runs its container. */
 async function setUp(first?: Assignment) {
@@ -39,15 +53,32 @@ async function setUp(first?: Assignment) {
   cleanUps.push(identity.remove, state.remove, () => control.server.close());
   const [port, secondPort, adminPort] = [await freePort(), await freePort(), await freePort()];
   const plan: Plan = {
-    ports: [{ port: app.port, listen: port }, { port: other.port, listen: secondPort }],
-    checks: { '/kubelet/n/app/readinessProbe': { kind: 'http', port: app.port, tls: false, path: '/ready', headers: [] } },
+    ports: [
+      { port: app.port, listen: port },
+      { port: other.port, listen: secondPort },
+    ],
+    checks: {
+      '/kubelet/n/app/readinessProbe': { kind: 'http', port: app.port, tls: false, path: '/ready', headers: [] },
+    },
     drain: { path: '/kubelet/n/drained', minMs: 100, maxMs: 600_000 },
   };
   const admin = `http://127.0.0.1:${adminPort}`;
   let latest: Running;
-  const start = (args: string[] = [], env: object = { SLUICE_PLAN: JSON.stringify(plan), SLUICE_POD_IPS: '127.0.0.1' }) => {
+  const start = (
+    args: string[] = [],
+    env: object = { SLUICE_PLAN: JSON.stringify(plan), SLUICE_POD_IPS: '127.0.0.1' },
+  ) => {
     const folders = ['--identity-dir', identity.path, '--state-dir', state.path];
-    const all = [cliPath, 'sidecar', '--operator', control.url, '--admin', `127.0.0.1:${adminPort}`, ...folders, ...args];
+    const all = [
+      cliPath,
+      'sidecar',
+      '--operator',
+      control.url,
+      '--admin',
+      `127.0.0.1:${adminPort}`,
+      ...folders,
+      ...args,
+    ];
     const running = startProcess(process.execPath, all, { env: { ...process.env, ...env } });
     cleanUps.push(() => running.stop());
     return (latest = running);
@@ -61,7 +92,18 @@ async function setUp(first?: Assignment) {
     control.assign(next);
     await eventually(() => expect(control.session()?.held).toBe(next.table));
   };
-  return { control, state: state.path, port, secondPort, url: `http://127.0.0.1:${port}`, admin, start, serves, ready, assign };
+  return {
+    control,
+    state: state.path,
+    port,
+    secondPort,
+    url: `http://127.0.0.1:${port}`,
+    admin,
+    start,
+    serves,
+    ready,
+    assign,
+  };
 }
 
 test('it is ready once it has a table, serves each port, limits, reports, and never limits probes', async () => {
@@ -70,14 +112,22 @@ test('it is ready once it has a table, serves each port, limits, reports, and ne
   await serves('/healthz');
   expect([await status(`${admin}/readyz`), await status(url)]).toEqual([503, 503]);
 
-  await assign(assignmentOf(tableOf([toOther], [policyEntry('p', 3)]), { endpoints: { 'shop/other:80': [other.address] } }));
+  await assign(
+    assignmentOf(tableOf([toOther], [policyEntry('p', 3)]), { endpoints: { 'shop/other:80': [other.address] } }),
+  );
   await ready();
   const probe = () => status(`${admin}/kubelet/n/app/readinessProbe`);
   expect(await probe()).toBe(200);
-  expect([await backendAt(url), await backendAt(`${url}/other`), await backendAt(`http://127.0.0.1:${secondPort}`)]).toEqual(['app', 'other', 'other']);
+  expect([
+    await backendAt(url),
+    await backendAt(`${url}/other`),
+    await backendAt(`http://127.0.0.1:${secondPort}`),
+  ]).toEqual(['app', 'other', 'other']);
   expect([await status(`${url}/ready`), await probe()]).toEqual([429, 200]);
   const clients = [{ client: 'clientIP=127.0.0.1', count: 1 }];
-  await eventually(() => expect(control.reports).toEqual([{ policy: 'shop/p', rule: 'per-client', shadow: false, count: 1, clients }]));
+  await eventually(() =>
+    expect(control.reports).toEqual([{ policy: 'shop/p', rule: 'per-client', shadow: false, count: 1, clients }]),
+  );
 
   control.assign(assignmentOf(tableOf(), { store: { url: 'mysql://user:hunter2@localhost', hashKey: 'test' } }));
   await eventually(() => expect(control.session()?.refusal?.reason).toContain('mysql'));
@@ -91,7 +141,11 @@ test('plug-ins come over the stream, and a restart with the operator down serves
   const { control, state, url, start, ready } = await setUp(assignment);
   const first = start();
   await ready();
-  await eventually(() => expect(control.session()?.problems).toEqual([{ kind: 'Route', id: 'shop/plugged', message: expect.stringContaining('stamp') }]));
+  await eventually(() =>
+    expect(control.session()?.problems).toEqual([
+      { kind: 'Route', id: 'shop/plugged', message: expect.stringContaining('stamp') },
+    ]),
+  );
   expect(await status(`${url}/plugged`)).toBe(500);
 
   for (const code of [201, 202]) {
@@ -142,16 +196,33 @@ test('only the preStop hook starts a drain, which holds the application until it
 test('a shared gateway serves TLS, finishes its requests at SIGTERM, and loads no Kubernetes client', async () => {
   const hold = routeEntry('hold', { backends: [{ kind: 'service', key: 'shop/app:80', authority: 'app', weight: 1 }] });
   const endpoints = { 'shop/other:80': [other.address], 'shop/app:80': [app.address] };
-  const { state, url, port, secondPort, start, ready } = await setUp(assignmentOf({ ...tableOf([toOther, hold]), sharedGateway: true }, { endpoints }));
+  const { state, url, port, secondPort, start, ready } = await setUp(
+    assignmentOf({ ...tableOf([toOther, hold]), sharedGateway: true }, { endpoints }),
+  );
   const file = (name: string, text: string) => (writeFileSync(join(state, name), text), join(state, name));
-  const hooks = file('hooks.mjs', `import { appendFileSync } from 'node:fs';
-    export const load = (url, context, next) => (appendFileSync(${JSON.stringify(join(state, 'loaded'))}, url + '\\n'), next(url, context));`);
+  const hooks = file(
+    'hooks.mjs',
+    `import { appendFileSync } from 'node:fs';
+    export const load = (url, context, next) => (appendFileSync(${JSON.stringify(join(state, 'loaded'))}, url + '\\n'), next(url, context));`,
+  );
   const register = file('register.mjs', `import { register } from 'node:module'; register('${pathToFileURL(hooks)}');`);
-  const tls = ['--tls-listen', `127.0.0.1:${secondPort}`, '--tls-cert', file('tls.crt', trust.certificate.cert), '--tls-key', file('tls.key', trust.certificate.key)];
-  const running = start(['--listen', `127.0.0.1:${port}`, ...tls], { NODE_OPTIONS: `--import=${pathToFileURL(register)}` });
+  const tls = [
+    '--tls-listen',
+    `127.0.0.1:${secondPort}`,
+    '--tls-cert',
+    file('tls.crt', trust.certificate.cert),
+    '--tls-key',
+    file('tls.key', trust.certificate.key),
+  ];
+  const running = start(['--listen', `127.0.0.1:${port}`, ...tls], {
+    NODE_OPTIONS: `--import=${pathToFileURL(register)}`,
+  });
   await ready();
 
-  const [response] = await once(get(`https://localhost:${secondPort}/other`, { ca: trust.caBundle, agent: false }), 'response');
+  const [response] = await once(
+    get(`https://localhost:${secondPort}/other`, { ca: trust.caBundle, agent: false }),
+    'response',
+  );
   expect([response.resume().statusCode, await status(url)]).toEqual([200, 404]);
   const loaded = readFileSync(join(state, 'loaded'), 'utf8');
   expect(loaded).toContain('control/client.js');
@@ -170,5 +241,8 @@ test.each<[string[], object, number, string]>([
   [['--operator', 'https://localhost', '--tls-listen', '127.0.0.1:0'], {}, 2, 'go together'],
   [['--operator', 'https://localhost'], { SLUICE_PLAN: '{"ports":[]}' }, 1, 'SLUICE_PLAN: ports'],
 ])('a wrong call is explained: %j', async (args, env, code, message) => {
-  expect(await runSluice(['sidecar', ...args], { env })).toMatchObject({ code, stderr: expect.stringContaining(message) });
+  expect(await runSluice(['sidecar', ...args], { env })).toMatchObject({
+    code,
+    stderr: expect.stringContaining(message),
+  });
 });

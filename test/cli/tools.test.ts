@@ -9,19 +9,35 @@ const env = { SLUICE_HASH_KEY: 'a key' };
 const manifests = [
   secret('keys', { ann: 'k-ann' }),
   route('all', { filters: [{ respond: {} }] }),
-  route('api', { matches: [{ path: '/api/**' }], filters: [{ apiKey: { secretRef: { name: 'keys' } } }, { respond: {} }] }),
+  route('api', {
+    matches: [{ path: '/api/**' }],
+    filters: [{ apiKey: { secretRef: { name: 'keys' } } }, { respond: {} }],
+  }),
   route('web', {
     matches: [{ path: '/web/**' }],
-    filters: [{ cors: { origins: ['*'] } }, { apiKey: { secretRef: { name: 'keys' } } }, { require: { anyOf: [{ claims: [{ name: 'sub' }] }], status: 403 } }, { respond: {} }],
+    filters: [
+      { cors: { origins: ['*'] } },
+      { apiKey: { secretRef: { name: 'keys' } } },
+      { require: { anyOf: [{ claims: [{ name: 'sub' }] }], status: 403 } },
+      { respond: {} },
+    ],
   }),
   policy('orders', {
     rules: [
       { name: 'office', when: [{ clientIPs: ['192.0.2.0/24'] }], action: 'Exempt' },
-      { name: 'per-key', unless: [{ path: '/health' }], per: ['header:X-Key'], limits: [{ requests: 2, window: '1h' }] },
+      {
+        name: 'per-key',
+        unless: [{ path: '/health' }],
+        per: ['header:X-Key'],
+        limits: [{ requests: 2, window: '1h' }],
+      },
       { name: 'writes', when: [{ methods: ['POST'] }], limits: [{ requests: 100, window: '1h' }] },
     ],
   }),
-  policy('users', { targetRefs: [{ name: 'api' }], rules: [{ name: 'admins', when: [{ roles: ['admin'] }], per: ['user'], limits: [{ concurrent: 5 }] }] }),
+  policy('users', {
+    targetRefs: [{ name: 'api' }],
+    rules: [{ name: 'admins', when: [{ roles: ['admin'] }], per: ['user'], limits: [{ concurrent: 5 }] }],
+  }),
 ];
 
 const folder = scratchFolder();
@@ -44,8 +60,21 @@ const explain = (...args) => json(runSluice(['explain', '--config', proxy.config
 
 describe('explain', () => {
   test('names the Route and says why each rule applies or misses', async () => {
-    const explanation = await explain('-H', 'x-key: é', '--user', 'ann', '--claim', 'roles=admin', 'http://shop.test//%61pi/x');
-    expect(explanation).toMatchObject({ path: '/api/x', route: 'default/api', filters: ['apiKey', 'respond'], notes: [] });
+    const explanation = await explain(
+      '-H',
+      'x-key: é',
+      '--user',
+      'ann',
+      '--claim',
+      'roles=admin',
+      'http://shop.test//%61pi/x',
+    );
+    expect(explanation).toMatchObject({
+      path: '/api/x',
+      route: 'default/api',
+      filters: ['apiKey', 'respond'],
+      notes: [],
+    });
     expect(explanation.routes[0].reason).toBe('matches, but default/api takes precedence');
     expect(explanation.rules.map(({ rule, matched, reason, key }) => [rule, matched, reason, key])).toEqual([
       ['office', false, 'client address 127.0.0.1 is not in 192.0.2.0/24', undefined],
@@ -57,7 +86,12 @@ describe('explain', () => {
 
   test('a preflight meets no rule, as in the proxy', async () => {
     const headers = { Origin: 'https://a.test', 'Access-Control-Request-Method': 'GET' };
-    const { rules } = await explain('-X', 'OPTIONS', ...Object.entries(headers).flatMap((header) => ['-H', header.join(': ')]), '/web');
+    const { rules } = await explain(
+      '-X',
+      'OPTIONS',
+      ...Object.entries(headers).flatMap((header) => ['-H', header.join(': ')]),
+      '/web',
+    );
     expect(rules.filter(({ matched }) => matched)).toEqual([]);
     const answer = await fetch(`${proxy.url}/web`, { method: 'OPTIONS', headers });
     expect([answer.status, answer.headers.has('ratelimit')]).toEqual([204, false]);
@@ -69,16 +103,22 @@ describe('explain', () => {
   });
 
   test("reads a request's head as the proxy does", async () => {
-    expect((await explain('-H', 'Connection: x-key', '-H', 'X-Key: a', '/')).rules[1].key).toEqual({ 'header:X-Key': null });
+    expect((await explain('-H', 'Connection: x-key', '-H', 'X-Key: a', '/')).rules[1].key).toEqual({
+      'header:X-Key': null,
+    });
     const refused = await runSluice(['explain', '--config', proxy.config, 'http://a,b/']);
     expect(refused).toMatchObject({ code: 1, stderr: expect.stringContaining('the proxy answers 400') });
   });
 
   test('refuses what no request could be, and says when there is nothing to meet', async () => {
     expect((await runSluice(['explain', '--config', proxy.config, '/a b'])).code).toBe(2);
-    expect((await runSluice(['explain', '--config', proxy.config, '-X', 'FETCH', '/'])).stderr).toContain('answers 400');
+    expect((await runSluice(['explain', '--config', proxy.config, '-X', 'FETCH', '/'])).stderr).toContain(
+      'answers 400',
+    );
     expect((await fetch(proxy.url, { method: 'FETCH' })).status).toBe(400);
-    expect((await runSluice(['explain', '--config', '-', '/'], { input: '' })).stdout).toContain('no Route and no policy');
+    expect((await runSluice(['explain', '--config', '-', '/'], { input: '' })).stdout).toContain(
+      'no Route and no policy',
+    );
   });
 
   test('says what skipped a rule', async () => {
@@ -93,7 +133,9 @@ describe('explain', () => {
 });
 
 test('from a complaint to a cleared counter in three commands', async () => {
-  expect([await status('a b'), await status('a b'), await status('a b'), await status('other')]).toEqual([200, 200, 429, 200]);
+  expect([await status('a b'), await status('a b'), await status('a b'), await status('other')]).toEqual([
+    200, 200, 429, 200,
+  ]);
 
   const explained = await runSluice(['explain', '--config', proxy.config, '-H', 'X-Key: a b', '/']);
   expect(explained.stdout).toContain("sluice usage default/orders --rule per-key --key 'header:X-Key=a b'");
@@ -103,12 +145,19 @@ test('from a complaint to a cleared counter in three commands', async () => {
 
   const all = await json(counters('usage', 'orders', '-o', 'json'));
   expect(all.counters.map(({ used }) => used)).toEqual([2, 1]);
-  expect((await counters('reset', 'orders', '--key', all.counters[0].client)).stdout).toBe('Cleared 1 counter of default/orders.\n');
+  expect((await counters('reset', 'orders', '--key', all.counters[0].client)).stdout).toBe(
+    'Cleared 1 counter of default/orders.\n',
+  );
   await eventually(async () => expect(await status('a b')).toBe(200));
   expect([await status('other'), await status('other')]).toEqual([200, 429]);
 
-  expect(await json(counters('reset', 'orders', '--all', '-o', 'json'))).toEqual({ policy: 'default/orders', cleared: 2 });
-  expect((await counters('usage', 'orders', '--key', 'header:x-key=other')).stdout).toContain('No counter of default/orders is in use');
+  expect(await json(counters('reset', 'orders', '--all', '-o', 'json'))).toEqual({
+    policy: 'default/orders',
+    cleared: 2,
+  });
+  expect((await counters('usage', 'orders', '--key', 'header:x-key=other')).stdout).toContain(
+    'No counter of default/orders is in use',
+  );
 });
 
 test.each([
@@ -122,7 +171,14 @@ test.each([
 });
 
 test('a store that is down is named, without its password', async () => {
-  const result = await runSluice(['usage', 'orders', '--config', proxy.config, '--store', `redis://:hunter2@127.0.0.1:${await freePort()}`]);
+  const result = await runSluice([
+    'usage',
+    'orders',
+    '--config',
+    proxy.config,
+    '--store',
+    `redis://:hunter2@127.0.0.1:${await freePort()}`,
+  ]);
   expect(result).toMatchObject({ code: 1, stderr: expect.stringContaining('cannot use the store') });
   expect(result.stderr).not.toContain('hunter2');
 });
@@ -136,24 +192,48 @@ describe('validate', () => {
   test('errors give file, line and field, and exit 1', async () => {
     const result = await validate([route('r', { priority: 'high' })], '-o', 'json');
     expect(result).toMatchObject({ code: 1, stderr: 'a.yaml:7: spec.priority: must be a number, not text\n' });
-    expect(JSON.parse(result.stdout)).toMatchObject({ valid: false, errors: [{ file: 'a.yaml', line: 7, field: 'spec.priority' }] });
+    expect(JSON.parse(result.stdout)).toMatchObject({
+      valid: false,
+      errors: [{ file: 'a.yaml', line: 7, field: 'spec.priority' }],
+    });
   });
 
   test('warnings exit 0', async () => {
-    const result = await validate([policy('p', { rules: [{ name: 'all', action: 'Exempt' }, { name: 'late', action: 'Deny' }] })]);
-    expect(result).toMatchObject({ code: 0, stderr: expect.stringMatching(/^a\.yaml:10: spec\.rules\[1\]: warning: .* can never match/) });
+    const result = await validate([
+      policy('p', {
+        rules: [
+          { name: 'all', action: 'Exempt' },
+          { name: 'late', action: 'Deny' },
+        ],
+      }),
+    ]);
+    expect(result).toMatchObject({
+      code: 0,
+      stderr: expect.stringMatching(/^a\.yaml:10: spec\.rules\[1\]: warning: .* can never match/),
+    });
   });
 
   test('a Secret that its filter cannot use is a warning, and a note of explain', async () => {
-    const result = await validate([secret('s', { hmac: 'short' }), route('r', { filters: [{ jwt: { secretRef: { name: 's' } } }] })]);
-    expect(result).toMatchObject({ code: 0, stderr: expect.stringMatching(/spec\.filters\[0\]\.jwt: warning: .* no usable signing key/) });
+    const result = await validate([
+      secret('s', { hmac: 'short' }),
+      route('r', { filters: [{ jwt: { secretRef: { name: 's' } } }] }),
+    ]);
+    expect(result).toMatchObject({
+      code: 0,
+      stderr: expect.stringMatching(/spec\.filters\[0\]\.jwt: warning: .* no usable signing key/),
+    });
     const { notes } = await json(runSluice(['explain', '--config', 'a.yaml', '-o', 'json', '/'], { cwd: folder.path }));
     expect(notes).toEqual([expect.stringMatching(/answers 500: .* no usable signing key/)]);
   });
 
   test('reads standard input; a missing file is bad input, and a missing argument a wrong call', async () => {
-    expect((await runSluice(['validate', '-'], { input: toYaml(manifests) })).stdout).toBe('Valid: 3 Routes and 2 policies.\n');
-    expect(await runSluice(['validate', 'absent.yaml'])).toMatchObject({ code: 1, stderr: 'absent.yaml: no such file or folder\n' });
+    expect((await runSluice(['validate', '-'], { input: toYaml(manifests) })).stdout).toBe(
+      'Valid: 3 Routes and 2 policies.\n',
+    );
+    expect(await runSluice(['validate', 'absent.yaml'])).toMatchObject({
+      code: 1,
+      stderr: 'absent.yaml: no such file or folder\n',
+    });
     expect((await runSluice(['validate'])).code).toBe(2);
   });
 });

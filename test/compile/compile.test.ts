@@ -24,22 +24,31 @@ test.each(readdirSync(golden).filter((name) => name.endsWith('.in.yaml')))('%s',
     ...typed(input.services, 'v1', 'Service'),
   ]);
   const installation = installationWith(input.gateways);
-  const tables = Object.entries(input.proxies).map(([label, proxy]) => [label, compile(resources, { ...proxy, installation })]);
+  const tables = Object.entries(input.proxies).map(([label, proxy]) => [
+    label,
+    compile(resources, { ...proxy, installation }),
+  ]);
   const diagnostics = [...resources.routes, ...resources.policies].flatMap((resource) =>
     diagnose(resource, resources, installation).map(
-      (found) => `${resource.kind} ${resourceId(resource.metadata)} ${found.condition} ${found.reason} ${formatIssue(found)}`,
+      (found) =>
+        `${resource.kind} ${resourceId(resource.metadata)} ${found.condition} ${found.reason} ${formatIssue(found)}`,
     ),
   );
   const actual = { diagnostics, tables: Object.fromEntries(tables) };
   const output = new URL(name.replace('.in.', '.out.'), golden);
-  if (process.env.UPDATE_GOLDEN) writeFileSync(output, stringify(actual, { aliasDuplicateObjects: false, lineWidth: 0 }));
+  if (process.env.UPDATE_GOLDEN)
+    writeFileSync(output, stringify(actual, { aliasDuplicateObjects: false, lineWidth: 0 }));
   expect(actual).toEqual(parse(readFileSync(output, 'utf8')));
   for (const [, table] of tables) expect(tableSchema.parse(JSON.parse(JSON.stringify(table)))).toEqual(table);
 });
 
 test('an entry is the same object until something that it was made from changes', () => {
   const proxy = { kind: 'sidecar', namespace: 'default', labels: {}, installation: installationWith() };
-  const before = resourcesOf([route('plain', {}), route('keyed', { filters: [{ apiKey: { secretRef: { name: 's' } } }] }), secret('s', { a: '1' })]);
+  const before = resourcesOf([
+    route('plain', {}),
+    route('keyed', { filters: [{ apiKey: { secretRef: { name: 's' } } }] }),
+    secret('s', { a: '1' }),
+  ]);
   const first = compile(before, proxy);
   const second = compile({ ...before, secrets: resourcesOf([secret('s', { a: '2' })]).secrets }, proxy);
   expect(second.routes.map((entry, index) => entry === first.routes[index])).toEqual([true, false]);
@@ -48,7 +57,8 @@ test('an entry is the same object until something that it was made from changes'
 
 const needsUser = { require: { anyOf: [{ users: ['ann'] }] } };
 const byUser = policy('p', { rules: [{ name: 'r', per: ['user'], limits: [{ concurrent: 1 }] }] });
-const denying = (...whens) => policy('p', { rules: whens.map((when, index) => ({ name: `r${index}`, action: 'Deny', when })) });
+const denying = (...whens) =>
+  policy('p', { rules: whens.map((when, index) => ({ name: `r${index}`, action: 'Deny', when })) });
 
 test.each([
   [[route('r', { filters: [needsUser] })], ['NoIdentity']],
@@ -57,11 +67,16 @@ test.each([
   [[byUser, route('r', { filters: [{ externalAuth: { url: 'http://auth.test' } }] })], ['NoIdentity']],
   [[byUser, route('r', { filters: [{ externalAuth: { url: 'http://auth.test', userHeader: 'X-User' } }] })], []],
   [[route('r', { matches: [{ pathRegex: 'api/.*' }, { pathRegex: 'x?/a' }, { pathRegex: '.*' }] })], ['NeverMatches']],
-  [[denying([{ path: '/a/**' }], [{ path: '/a' }], [{ path: '/a/*/b' }], [{ path: '/ab' }])], ['NeverMatches', 'NeverMatches']],
+  [
+    [denying([{ path: '/a/**' }], [{ path: '/a' }], [{ path: '/a/*/b' }], [{ path: '/ab' }])],
+    ['NeverMatches', 'NeverMatches'],
+  ],
   [[denying(...Array.from({ length: 1000 }, (_, n) => [{ path: `/x${n}` }, { pathRegex: `/y${n}/[a-z]+` }]))], []],
 ])('warnings %#', (manifests, reasons) => {
   const resources = resourcesOf(manifests);
-  const found = [...resources.routes, ...resources.policies].flatMap((resource) => diagnose(resource, resources, undefined));
+  const found = [...resources.routes, ...resources.policies].flatMap((resource) =>
+    diagnose(resource, resources, undefined),
+  );
   expect(found.map(({ reason }) => reason)).toEqual(reasons);
 });
 
@@ -70,5 +85,11 @@ test("a Route that names no host or path gets only its namespace's share of a ga
   const resources = resourcesOf([route('greedy', { gateway: 'edge', priority: 99, filters: [{ respond: {} }] })]);
   const router = new Router(compile(resources, { kind: 'gateway', name: 'edge', installation }));
   const takes = ([host, path]) => router.find(requestOf(path, { host })) !== undefined;
-  expect([['shop.test', '/shop/a'], ['shop.test', '/shopping'], ['blog.test', '/shop/a']].map(takes)).toEqual([true, false, false]);
+  expect(
+    [
+      ['shop.test', '/shop/a'],
+      ['shop.test', '/shopping'],
+      ['blog.test', '/shop/a'],
+    ].map(takes),
+  ).toEqual([true, false, false]);
 });

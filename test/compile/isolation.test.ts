@@ -28,9 +28,14 @@ test.each<[object, boolean]>([
   [{ filters: [{ mirror: { backend } }] }, false],
 ])('a proxy takes its table although an ExternalName is no host name (%#)', (spec, broken) => {
   const routes = [parseResource(route('r', spec, 'a')).value as Route];
-  const services = [{ kind: 'Service', metadata: { namespace: 'a', name }, ports: [{ port: 80 }], externalName: '999.1.1.1' } as const];
+  const services = [
+    { kind: 'Service', metadata: { namespace: 'a', name }, ports: [{ port: 80 }], externalName: '999.1.1.1' } as const,
+  ];
   const installation = { namespace: 'system', gateways: {}, clientIP: {} };
-  const table = compile({ routes, services, policies: [], secrets: [] }, { kind: 'sidecar', installation, namespace: 'a', labels: {} });
+  const table = compile(
+    { routes, services, policies: [], secrets: [] },
+    { kind: 'sidecar', installation, namespace: 'a', labels: {} },
+  );
   expect(new Proxy({ metrics: new Metrics(), logger: silentLogger }).setTable(tableSchema.parse(table))).toEqual([]);
   expect(table.routes.map((entry) => entry.broken !== undefined)).toEqual([broken]);
 });

@@ -8,8 +8,11 @@ import { assignmentOf, policyEntry, routeEntry, tableOf } from './support.js';
 
 const names = ['a', 'b', 'c', 'd'];
 const someOf = <Entry>(versions: Entry[][]) =>
-  fc.tuple(...versions.map((entries) => fc.constantFrom([], ...entries.map((entry) => [entry])))).map((picked) => picked.flat() as Entry[]);
-const mapOf = <Value>(value: fc.Arbitrary<Value>) => fc.dictionary(fc.constantFrom(...names, 'constructor'), value, { noNullPrototype: true });
+  fc
+    .tuple(...versions.map((entries) => fc.constantFrom([], ...entries.map((entry) => [entry]))))
+    .map((picked) => picked.flat() as Entry[]);
+const mapOf = <Value>(value: fc.Arbitrary<Value>) =>
+  fc.dictionary(fc.constantFrom(...names, 'constructor'), value, { noNullPrototype: true });
 
 const assignments = fc
   .record({
@@ -21,7 +24,9 @@ const assignments = fc
     plugins: mapOf(fc.string({ unit: 'binary' })),
     store: fc.record({ url: fc.string(), hashKey: fc.constant('key') }, { noNullPrototype: true }),
   })
-  .map(({ routes, policies, sharedGateway, ...rest }) => assignmentOf({ ...tableOf(routes, policies), sharedGateway }, rest));
+  .map(({ routes, policies, sharedGateway, ...rest }) =>
+    assignmentOf({ ...tableOf(routes, policies), sharedGateway }, rest),
+  );
 
 test('after any sequence of edits, the proxy has what the operator has', () => {
   fc.assert(

@@ -33,10 +33,15 @@ const application: RequestListener = ({ method, url, headers }, response) => {
 
 const LONG_NAME = 's'.repeat(200);
 /** The gRPC health protocol, byte for byte: requests in hex, and the status of each. */
-const HEALTH: Record<string, number> = { '00000000020a00': 1, '00000000060a04646f776e': 2, [`00000000cb0ac801${'73'.repeat(200)}`]: 1 };
+const HEALTH: Record<string, number> = {
+  '00000000020a00': 1,
+  '00000000060a04646f776e': 2,
+  [`00000000cb0ac801${'73'.repeat(200)}`]: 1,
+};
 const grpc = createHttp2Server(async (request, response) => {
   const status = HEALTH[Buffer.concat(await request.toArray()).toString('hex')];
-  if (request.url !== '/grpc.health.v1.Health/Check' || !status) return void response.writeHead(200, { 'grpc-status': '5' }).end();
+  if (request.url !== '/grpc.health.v1.Health/Check' || !status)
+    return void response.writeHead(200, { 'grpc-status': '5' }).end();
   response.addTrailers({ 'grpc-status': '0' });
   response.end(Buffer.from([0, 0, 0, 0, 2, 8, status]));
 });
@@ -44,7 +49,12 @@ const grpc = createHttp2Server(async (request, response) => {
 let ports: Record<'plain' | 'tls' | 'grpc' | 'closed', number>;
 beforeAll(async () => {
   const tls = createTlsServer((await newTrust()).certificate, application);
-  ports = { plain: await serve(createServer(application)), tls: await serve(tls), grpc: await serve(grpc), closed: await freePort() };
+  ports = {
+    plain: await serve(createServer(application)),
+    tls: await serve(tls),
+    grpc: await serve(grpc),
+    closed: await freePort(),
+  };
 });
 
 async function admin(check: Check, drain = { minMs: 0, maxMs: 0 }, isDraining = () => false) {
@@ -52,7 +62,14 @@ async function admin(check: Check, drain = { minMs: 0, maxMs: 0 }, isDraining = 
   const extra = serveKubelet.bind(undefined, { plan, address: '127.0.0.1', isDraining });
   return `http://127.0.0.1:${await serve(createHealthServer({ metrics: new Metrics(), notReady: () => undefined, extra }))}`;
 }
-const http = (path: string, fields = {}): Check => ({ kind: 'http', port: ports.plain, tls: false, path, headers: [], ...fields });
+const http = (path: string, fields = {}): Check => ({
+  kind: 'http',
+  port: ports.plain,
+  tls: false,
+  path,
+  headers: [],
+  ...fields,
+});
 
 test.each<[string, () => Check, number]>([
   ['HTTP', () => http('/'), 200],
@@ -75,12 +92,29 @@ test.each<[string, () => Check, number]>([
 });
 
 test("the application gets the probe as it was written, and nothing of the caller's", async () => {
-  const url = await admin(http('/ready?full=1', { headers: [{ name: 'host', value: 'shop.example' }, { name: 'X-Probe', value: 'yes' }] }));
+  const url = await admin(
+    http('/ready?full=1', {
+      headers: [
+        { name: 'host', value: 'shop.example' },
+        { name: 'X-Probe', value: 'yes' },
+      ],
+    }),
+  );
   seen.length = 0;
-  const response = await fetch(`${url}/probe?admin=1`, { method: 'POST', body: 'x', headers: { 'user-agent': 'kube-probe/1.34', cookie: 'a=b' } });
+  const response = await fetch(`${url}/probe?admin=1`, {
+    method: 'POST',
+    body: 'x',
+    headers: { 'user-agent': 'kube-probe/1.34', cookie: 'a=b' },
+  });
   expect(await response.text()).toBe('');
   for (const path of ['/probe/more', '/ready', '/constructor']) expect((await fetch(url + path)).status).toBe(404);
-  const headers = { host: 'shop.example', 'x-probe': 'yes', accept: '*/*', 'user-agent': 'kube-probe/1.34', connection: 'close' };
+  const headers = {
+    host: 'shop.example',
+    'x-probe': 'yes',
+    accept: '*/*',
+    'user-agent': 'kube-probe/1.34',
+    connection: 'close',
+  };
   expect(seen).toEqual([{ method: 'GET', url: '/ready?full=1', headers }]);
 });
 

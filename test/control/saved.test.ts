@@ -12,7 +12,10 @@ afterEach(() => folder.remove());
 
 test.each([0, 1, 100, 101])('a table of %i Routes is read back as it was saved, by its owner only', async (count) => {
   const routes = Array.from({ length: count }, (_, index) => routeEntry(`r${index}`));
-  const assignment = assignmentOf(tableOf(routes, [policyEntry('p')]), { endpoints: { a: ['10.0.0.1:80'] }, holders: { 'shop/p': 3 } });
+  const assignment = assignmentOf(tableOf(routes, [policyEntry('p')]), {
+    endpoints: { a: ['10.0.0.1:80'] },
+    holders: { 'shop/p': 3 },
+  });
   const saver = new Saver(folder.path, silentLogger);
   saver.save(assignment);
   await saver.flush();

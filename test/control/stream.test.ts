@@ -13,7 +13,16 @@ import { silentLogger, type LogFields } from '../../src/telemetry/logger.js';
 import { Metrics } from '../../src/telemetry/metrics.js';
 import { eventually } from '../support/processes.js';
 import { metricValue } from '../support/sluice.js';
-import { assignmentOf, identityFolder, newTrust, policyEntry, routeEntry, startControl, tableOf, type Trust } from './support.js';
+import {
+  assignmentOf,
+  identityFolder,
+  newTrust,
+  policyEntry,
+  routeEntry,
+  startControl,
+  tableOf,
+  type Trust,
+} from './support.js';
 
 let trust: Trust;
 const cleanUps: (() => unknown)[] = [];
@@ -42,7 +51,14 @@ function proxy(url: string, { token = 'pod-a', ...options }: Partial<ControlClie
   const logger = { ...silentLogger, warn: (fields: LogFields) => void warnings.push(fields.reason) };
   const client = new ControlClient({ url, identityFolder: identity.path, logger, metrics, ...options, apply });
   cleanUps.push(identity.remove, () => client.close());
-  return { client, identity, applied, warnings, last: () => applied.at(-1)!, metric: async (name: string, labels = {}) => metricValue(await text(metrics.scrape()), name, labels) };
+  return {
+    client,
+    identity,
+    applied,
+    warnings,
+    last: () => applied.at(-1)!,
+    metric: async (name: string, labels = {}) => metricValue(await text(metrics.scrape()), name, labels),
+  };
 }
 
 /** The proxy's end with nothing behind it, for saying what the real one never would. */
@@ -112,7 +128,9 @@ describe('tables', () => {
     const { last } = proxy(control.url);
     await control.acknowledged(table);
     expect(last().table.routes).toHaveLength(5001);
-    expect(last().table.routes.filter(({ broken }) => broken)).toEqual([routeEntry('huge', { broken: 'its Secrets are too large' })]);
+    expect(last().table.routes.filter(({ broken }) => broken)).toEqual([
+      routeEntry('huge', { broken: 'its Secrets are too large' }),
+    ]);
   });
 
   test("problems come back with the acknowledgement, for the table's own entries only", async () => {
@@ -127,7 +145,9 @@ describe('tables', () => {
   test('each of thousands of problems is reported, so that none passes for success', async () => {
     const table = tableOf(Array.from({ length: 5000 }, (_, index) => routeEntry(`route-${index}`)));
     const control = await operator(assignmentOf(table));
-    proxy(control.url, { apply: async () => table.routes.map(({ id }) => ({ kind: 'Route', id, message: 'x'.repeat(1000) })) });
+    proxy(control.url, {
+      apply: async () => table.routes.map(({ id }) => ({ kind: 'Route', id, message: 'x'.repeat(1000) })),
+    });
     await control.acknowledged(table);
     expect(control.session()?.problems.length).toBe(5000);
   });
@@ -150,7 +170,9 @@ describe('version skew', () => {
 
     const bad = assignmentOf({ ...good.table, ...change }, { endpoints: { kept: ['10.0.0.3:80'] } });
     control.assign(bad);
-    await eventually(() => expect(control.session()?.refusal).toEqual({ table: bad.table, reason: expect.stringMatching(reason) }));
+    await eventually(() =>
+      expect(control.session()?.refusal).toEqual({ table: bad.table, reason: expect.stringMatching(reason) }),
+    );
     expect(control.session()?.held).toBe(good.table);
     expect(last().table).toBe(held);
     expect(last().endpoints).toEqual({ old: ['10.0.0.1:80'], kept: ['10.0.0.3:80'] });
@@ -169,11 +191,22 @@ describe('version skew', () => {
     const messages = [
       { type: 'greeting' },
       { type: 'change', section: 'certificates', items: [['a', {}]] },
-      { type: 'change', section: 'table', items: Object.entries({ version: 1, sharedGateway: false, clientIP: {} }), extra: 1 },
-      { type: 'change', section: 'settings', items: Object.entries({ store: { url: 'memory://', hashKey: 'test', pool: 4 }, tracing: {} }) },
+      {
+        type: 'change',
+        section: 'table',
+        items: Object.entries({ version: 1, sharedGateway: false, clientIP: {} }),
+        extra: 1,
+      },
+      {
+        type: 'change',
+        section: 'settings',
+        items: Object.entries({ store: { url: 'memory://', hashKey: 'test', pool: 4 }, tracing: {} }),
+      },
       { type: 'commit', serial: 1 },
     ];
-    const server = createServer(trust.certificate, (_, response) => response.write(messages.map((one) => `${JSON.stringify(one)}\n`).join('')));
+    const server = createServer(trust.certificate, (_, response) =>
+      response.write(messages.map((one) => `${JSON.stringify(one)}\n`).join('')),
+    );
     const port = await listen(server, { host: '127.0.0.1', port: 0 });
     cleanUps.push(() => server.close());
     const { applied } = proxy(`https://localhost:${port}`);
@@ -217,7 +250,9 @@ describe('connections', () => {
     const { last, metric } = proxy(control.url);
     const kept = await eventually(() => last().table.routes[0]);
     control.server.setServing(false);
-    await eventually(async () => expect(await metric('sluice_control_connections_total', { result: 'failed' })).toBeGreaterThan(0));
+    await eventually(async () =>
+      expect(await metric('sluice_control_connections_total', { result: 'failed' })).toBeGreaterThan(0),
+    );
     expect(await metric('sluice_control_connected')).toBe(0);
 
     const table = tableOf([routeEntry('a')]);
@@ -230,7 +265,9 @@ describe('connections', () => {
   });
 
   test('a proxy leaves an operator that has gone silent', async () => {
-    const control = await operator(assignmentOf(tableOf()), { heartbeat: { sendEveryMs: 600_000, silenceMs: 600_000 } });
+    const control = await operator(assignmentOf(tableOf()), {
+      heartbeat: { sendEveryMs: 600_000, silenceMs: 600_000 },
+    });
     const { applied } = proxy(control.url, { heartbeat: { sendEveryMs: 20, silenceMs: 200 } });
     await eventually(() => expect(applied.length).toBeGreaterThan(1));
   });
@@ -247,7 +284,11 @@ describe('connections', () => {
     const control = await operator(undefined, { heartbeat: { sendEveryMs: 10, silenceMs: 2000 } });
     const identity = identityFolder('pod-quiet', trust.caBundle);
     cleanUps.push(identity.remove);
-    const { input } = await dial({ url: control.url, identityFolder: identity.path, signal: new AbortController().signal });
+    const { input } = await dial({
+      url: control.url,
+      identityFolder: identity.path,
+      signal: new AbortController().signal,
+    });
     expect(String((await once(input, 'data'))[0])).toMatch(/^\n+$/);
     await eventually(() => expect(control.closeReasons).toEqual(['nothing was heard for 2000 ms']));
   });
@@ -274,14 +315,20 @@ describe('exceeded limits', () => {
     client.exceeded({ ...excess, policy: 'bank/p' });
     client.exceeded({ ...excess, rule: 'made-up' });
     for (const name of ['b', 'a', 'a']) client.exceeded({ ...excess, client: name });
-    const clients = [{ client: 'a', count: 2 }, { client: 'b', count: 1 }];
-    await eventually(() => expect(control.reports).toEqual([{ policy: 'shop/p', rule: 'per-client', shadow: false, count: 3, clients }]));
+    const clients = [
+      { client: 'a', count: 2 },
+      { client: 'b', count: 1 },
+    ];
+    await eventually(() =>
+      expect(control.reports).toEqual([{ policy: 'shop/p', rule: 'per-client', shadow: false, count: 3, clients }]),
+    );
   });
 
   test('a heavy client is named though it comes after a flood of light ones', async () => {
     const control = await operator(assignmentOf(tableOf([], [policyEntry('p')])));
     const { client } = proxy(control.url);
-    for (let index = 0; index < 20_000; index++) client.exceeded({ ...excess, client: index > 10_000 && index % 10 === 0 ? 'heavy' : `c${index}` });
+    for (let index = 0; index < 20_000; index++)
+      client.exceeded({ ...excess, client: index > 10_000 && index % 10 === 0 ? 'heavy' : `c${index}` });
     await eventually(() => expect(control.reports).toHaveLength(1));
     expect(control.reports[0]?.count).toBe(20_000);
     expect(control.reports[0]?.clients).toHaveLength(5);

@@ -55,7 +55,11 @@ export function identityFolder(token: string, caBundle: string) {
 }
 
 /** A real server, for which a token that starts with `pod-` is its own identity. */
-export async function startControl(trust: Trust, first?: Assignment, options: { port?: number; heartbeat?: Heartbeat } = {}) {
+export async function startControl(
+  trust: Trust,
+  first?: Assignment,
+  options: { port?: number; heartbeat?: Heartbeat } = {},
+) {
   const reports: ExceededReport[] = [];
   const closeReasons: string[] = [];
   let latest = first;

@@ -9,41 +9,84 @@ import { send, statuses, utf8 } from './support.js';
 let backend: Backend;
 let copies: Backend;
 let sluice: Awaited<ReturnType<typeof startSluice>>;
-const ask = (path: string, headers = {}, method = 'GET', body?: string) => send(sluice.port, path, headers, method, body);
-const under = (name: string, filters: object[], spec = {}) => route(name, { matches: [{ path: `/${name}/**` }], filters, ...spec });
+const ask = (path: string, headers = {}, method = 'GET', body?: string) =>
+  send(sluice.port, path, headers, method, body);
+const under = (name: string, filters: object[], spec = {}) =>
+  route(name, { matches: [{ path: `/${name}/**` }], filters, ...spec });
 const APP = 'https://app.example.com';
 
 beforeAll(async () => {
   [backend, copies] = await Promise.all([startBackend(), startBackend()]);
   const manifests = toYaml([
-    under('twice', [{ rewrite: { stripPrefix: '/twice' } }, { rewrite: { stripPrefix: '/a', addPrefix: '/x', host: 'inner:81' } }]),
-    route('capture', { matches: [{ path: '/users/{id}.json' }], filters: [{ rewrite: { path: '/people/{id}/card' } }] }),
-    under('shop', [{ rewrite: { stripPrefix: '/shop', location: true } }], { backends: [{ url: `${backend.url}/base` }] }),
+    under('twice', [
+      { rewrite: { stripPrefix: '/twice' } },
+      { rewrite: { stripPrefix: '/a', addPrefix: '/x', host: 'inner:81' } },
+    ]),
+    route('capture', {
+      matches: [{ path: '/users/{id}.json' }],
+      filters: [{ rewrite: { path: '/people/{id}/card' } }],
+    }),
+    under('shop', [{ rewrite: { stripPrefix: '/shop', location: true } }], {
+      backends: [{ url: `${backend.url}/base` }],
+    }),
     under('headers', [
-      { requestHeaders: { remove: ['X-Gone'], set: { 'X-Set': '{clientIP} {requestId}', 'X-Json': '{"a":1}', Host: 'other' }, add: { 'X-More': 'zwölf €' } } },
+      {
+        requestHeaders: {
+          remove: ['X-Gone'],
+          set: { 'X-Set': '{clientIP} {requestId}', 'X-Json': '{"a":1}', Host: 'other' },
+          add: { 'X-More': 'zwölf €' },
+        },
+      },
       { responseHeaders: { remove: ['X-Inner'], set: { 'X-Took': '{elapsedMs}ms' }, add: { 'Set-Cookie': 'b=2' } } },
     ]),
     under('nobody', [{ requestHeaders: { set: { 'X-Team': '{claim:team}' }, add: { 'X-User': '{user}' } } }]),
     under('old', [{ redirect: { status: 308, stripPrefix: '/old' } }]),
     under('secure', [{ redirect: { scheme: 'https' } }]),
     under('moved', [{ redirect: { host: 'new.example.com:8443', path: '/home' } }]),
-    under('fixed', [{ respond: { status: 418, headers: { 'X-Tea': 'thé' }, body: 'théière' } }, { responseHeaders: { set: { 'X-Seen': 'seen' } } }]),
+    under('fixed', [
+      { respond: { status: 418, headers: { 'X-Tea': 'thé' }, body: 'théière' } },
+      { responseHeaders: { set: { 'X-Seen': 'seen' } } },
+    ]),
     under('cors', [
-      { cors: { origins: [APP, 'https://*.example.org'], methods: ['GET', 'PUT'], headers: ['X-Token'], exposeHeaders: ['Retry-After'], credentials: true, maxAge: '10m' } },
+      {
+        cors: {
+          origins: [APP, 'https://*.example.org'],
+          methods: ['GET', 'PUT'],
+          headers: ['X-Token'],
+          exposeHeaders: ['Retry-After'],
+          credentials: true,
+          maxAge: '10m',
+        },
+      },
       { require: { anyOf: [{ headers: [{ name: 'X-Token' }] }] } },
     ]),
-    policy('cors', { rules: [{ name: 'none', when: [{ path: '/cors/full' }], limits: [{ requests: 0, window: '1m' }] }] }),
+    policy('cors', {
+      rules: [{ name: 'none', when: [{ path: '/cors/full' }], limits: [{ requests: 0, window: '1m' }] }],
+    }),
     under('open', [{ cors: { origins: ['*'], methods: ['*'], headers: ['*'] } }]),
-    under('guarded', [{ require: { anyOf: [{ path: '/guarded/public/**' }, { path: '/guarded/*.css' }], status: 403, body: 'refused' } }]),
-    under('mirrored', [{ mirror: { backend: { url: `${copies.url}/never` }, percent: 0 } }, { mirror: { backend: { url: `${copies.url}/always` } } }]),
+    under('guarded', [
+      {
+        require: { anyOf: [{ path: '/guarded/public/**' }, { path: '/guarded/*.css' }], status: 403, body: 'refused' },
+      },
+    ]),
+    under('mirrored', [
+      { mirror: { backend: { url: `${copies.url}/never` }, percent: 0 } },
+      { mirror: { backend: { url: `${copies.url}/always` } } },
+    ]),
   ]);
-  sluice = await startSluice(`${manifests}---\n${readFileSync(join(root, 'examples/filters/api-keys.yaml'), 'utf8')}`, ['--upstream', backend.url]);
+  sluice = await startSluice(`${manifests}---\n${readFileSync(join(root, 'examples/filters/api-keys.yaml'), 'utf8')}`, [
+    '--upstream',
+    backend.url,
+  ]);
 });
 afterAll(() => Promise.all([sluice?.stop(), backend.stop(), copies.stop()]));
 
 describe('rewrite', () => {
   test('each filter works on what the last one left', async () => {
-    expect((await ask('/twice/a/b%2Fc?q=%2F')).json).toMatchObject({ url: '/x/b%2Fc?q=%2F', headers: { host: 'inner:81' } });
+    expect((await ask('/twice/a/b%2Fc?q=%2F')).json).toMatchObject({
+      url: '/x/b%2Fc?q=%2F',
+      headers: { host: 'inner:81' },
+    });
     expect((await ask('/twice/ab')).json.url).toBe('/x/ab');
   });
 
@@ -63,14 +106,31 @@ describe('rewrite', () => {
 
 describe('header edits', () => {
   test('remove, set and add in both directions', async () => {
-    const { json, headers } = await ask('/headers?header=X-Inner:1&header=Set-Cookie:a=1', { 'X-Gone': '1', 'X-Set': 'mine', 'X-More': 'one' });
-    expect(json.headers).toMatchObject({ 'x-set': `127.0.0.1 ${headers['x-request-id']}`, 'x-json': '{"a":1}', host: 'other' });
+    const { json, headers } = await ask('/headers?header=X-Inner:1&header=Set-Cookie:a=1', {
+      'X-Gone': '1',
+      'X-Set': 'mine',
+      'X-More': 'one',
+    });
+    expect(json.headers).toMatchObject({
+      'x-set': `127.0.0.1 ${headers['x-request-id']}`,
+      'x-json': '{"a":1}',
+      host: 'other',
+    });
     expect([json.headers['x-gone'], utf8(json.headers['x-more'])]).toEqual([undefined, 'one, zwölf €']);
-    expect([headers['x-inner'], headers['set-cookie'], headers['x-took']]).toEqual([undefined, ['a=1', 'b=2'], expect.stringMatching(/^\d+ms$/)]);
+    expect([headers['x-inner'], headers['set-cookie'], headers['x-took']]).toEqual([
+      undefined,
+      ['a=1', 'b=2'],
+      expect.stringMatching(/^\d+ms$/),
+    ]);
   });
 
   test('identity headers never come from the client, even with no identity', async () => {
-    const { json } = await ask('/nobody', { 'x-user': 'forged', X_User: 'forged', 'X-Team': 'forged', Connection: 'X-User' });
+    const { json } = await ask('/nobody', {
+      'x-user': 'forged',
+      X_User: 'forged',
+      'X-Team': 'forged',
+      Connection: 'X-User',
+    });
     expect(json.headers['x-user']).toBe('anonymous');
     expect(json.rawHeaders).not.toContain('forged');
   });
@@ -95,20 +155,27 @@ test('respond answers by itself, through the response filters', async () => {
 
 describe('cors', () => {
   const preflight = (path: string, origin: string, method: string, names = 'x-token') =>
-    ask(path, { Origin: origin, 'Access-Control-Request-Method': method, 'Access-Control-Request-Headers': names }, 'OPTIONS');
+    ask(
+      path,
+      { Origin: origin, 'Access-Control-Request-Method': method, 'Access-Control-Request-Headers': names },
+      'OPTIONS',
+    );
 
-  test.each([APP, 'https://a.b.example.org'])('a preflight from %s is answered before limits and other filters', async (origin) => {
-    expect(await preflight('/cors/full', origin, 'PUT')).toMatchObject({
-      status: 204,
-      headers: {
-        'access-control-allow-origin': origin,
-        'access-control-allow-credentials': 'true',
-        'access-control-allow-methods': 'GET, PUT',
-        'access-control-allow-headers': 'x-token',
-        'access-control-max-age': '600',
-      },
-    });
-  });
+  test.each([APP, 'https://a.b.example.org'])(
+    'a preflight from %s is answered before limits and other filters',
+    async (origin) => {
+      expect(await preflight('/cors/full', origin, 'PUT')).toMatchObject({
+        status: 204,
+        headers: {
+          'access-control-allow-origin': origin,
+          'access-control-allow-credentials': 'true',
+          'access-control-allow-methods': 'GET, PUT',
+          'access-control-allow-headers': 'x-token',
+          'access-control-max-age': '600',
+        },
+      });
+    },
+  );
 
   test.each([
     ['https://example.org', 'PUT', 'x-token'],
@@ -125,17 +192,30 @@ describe('cors', () => {
 
   test('* allows whatever is asked', async () => {
     const { headers } = await preflight('/open', APP, 'PATCH', 'Authorization');
-    expect(headers).toMatchObject({ 'access-control-allow-origin': '*', 'access-control-allow-methods': 'PATCH', 'access-control-allow-headers': 'authorization' });
+    expect(headers).toMatchObject({
+      'access-control-allow-origin': '*',
+      'access-control-allow-methods': 'PATCH',
+      'access-control-allow-headers': 'authorization',
+    });
   });
 
-  test.each([['/cors', 401], ['/cors/full', 429]])("%s: Sluice's own %d can be read by the page", async (path, status) => {
-    const headers = { 'access-control-allow-origin': APP, 'access-control-expose-headers': 'Retry-After', vary: 'Origin' };
+  test.each([
+    ['/cors', 401],
+    ['/cors/full', 429],
+  ])("%s: Sluice's own %d can be read by the page", async (path, status) => {
+    const headers = {
+      'access-control-allow-origin': APP,
+      'access-control-expose-headers': 'Retry-After',
+      vary: 'Origin',
+    };
     expect(await ask(path, { Origin: APP })).toMatchObject({ status, headers });
   });
 
   test("the backend's own grant does not widen the Route's", async () => {
     const grantTo = async (origin: string) =>
-      (await ask('/cors?header=Access-Control-Allow-Origin:*', { Origin: origin, 'X-Token': '1' })).headers['access-control-allow-origin'];
+      (await ask('/cors?header=Access-Control-Allow-Origin:*', { Origin: origin, 'X-Token': '1' })).headers[
+        'access-control-allow-origin'
+      ];
     expect([await grantTo(APP), await grantTo('https://other.example')]).toEqual([APP, undefined]);
   });
 
@@ -158,7 +238,9 @@ test.each([
 
 test('mirror copies its share of requests', async () => {
   expect((await ask('/mirrored/a', {}, 'POST', 'hello')).json.body).toBe('hello');
-  await eventually(() => expect(copies.requests).toMatchObject([{ url: '/always/mirrored/a', method: 'POST', body: 'hello' }]));
+  await eventually(() =>
+    expect(copies.requests).toMatchObject([{ url: '/always/mirrored/a', method: 'POST', body: 'hello' }]),
+  );
 });
 
 test('the API key example names the partner, and limits failed logins', async () => {

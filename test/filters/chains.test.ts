@@ -7,9 +7,14 @@ import { startBackend } from '../support/backend.js';
 import { builderOf, contextOf, entry, tableOf } from './support.js';
 
 function chainOf(...all: unknown[]) {
-  const route = entry('test', all.map((_, index) => ({ plugin: { name: `p${index}` } })));
+  const route = entry(
+    'test',
+    all.map((_, index) => ({ plugin: { name: `p${index}` } })),
+  );
   const plugins = new Map(all.map((hooks, index) => [`p${index}`, { create: () => hooks as Hooks }]));
-  return builderOf(plugins).build(tableOf([route])).of(route);
+  return builderOf(plugins)
+    .build(tableOf([route]))
+    .of(route);
 }
 
 const fail = () => {
@@ -21,7 +26,12 @@ describe('a chain', () => {
     const seen: number[] = [];
     const note = (step: number) => ({ request: () => void seen.push(step) });
     expect(chainOf(note(1), note(2)).request(contextOf())).toBeUndefined();
-    const step = chainOf({ request: async () => void seen.push(await 3) }, note(4), { request: () => ({ status: 418 }) }, note(5)).request(contextOf());
+    const step = chainOf(
+      { request: async () => void seen.push(await 3) },
+      note(4),
+      { request: () => ({ status: 418 }) },
+      note(5),
+    ).request(contextOf());
     expect(step).toBeInstanceOf(Promise);
     expect((await step)?.answer.status).toBe(418);
     expect(seen).toEqual([1, 2, 3, 4]);
@@ -40,13 +50,20 @@ describe('a chain', () => {
     ['sets a bad path', (context) => void (context.upstream.path = '/a b')],
   ])('fails closed, as anonymous, when a hook %s', async (_, authenticate) => {
     const context = contextOf();
-    const stop = await chainOf({ authenticate: () => void (context.identity = { user: 'ann' }) }, { authenticate }).authenticate(context);
+    const stop = await chainOf(
+      { authenticate: () => void (context.identity = { user: 'ann' }) },
+      { authenticate },
+    ).authenticate(context);
     expect([stop?.answer.status, stop?.failure?.cause, context.identity]).toEqual([500, 'FilterError', undefined]);
   });
 
   test('passes over error and finish hooks that throw', async () => {
     let finished = 0;
-    const chain = chainOf({ error: fail, finish: fail }, { error: async () => fail(), finish: async () => fail() }, { error: () => ({ status: 299 }), finish: () => finished++ });
+    const chain = chainOf(
+      { error: fail, finish: fail },
+      { error: async () => fail(), finish: async () => fail() },
+      { error: () => ({ status: 299 }), finish: () => finished++ },
+    );
     expect((await chain.error(contextOf(), { cause: 'Timeout', status: 504, message: '' }))?.status).toBe(299);
     chain.finish(contextOf(), { status: 200, aborted: false, failure: undefined });
     expect(finished).toBe(1);
@@ -119,22 +136,30 @@ describe('a new table', () => {
 
 describe('a shared gateway', () => {
   // Building a chain opens no connection.
-  test.each(['127.0.0.1', '[::1]', 'localhost', '169.254.0.1', '[::ffff:127.0.0.1]'])('refuses login services at %s', (host) => {
-    const routes = [
-      entry('jwt', [{ jwt: { jwksUrl: `http://${host}/keys` } }]),
-      entry('external', [{ externalAuth: { url: `http://${host}/check` } }]),
-      entry('session', [{ session: { from: 'cookie:s', secretRef: { name: 's' } } }], { s: { url: `redis://${host}` } }),
-    ];
-    const builder = builderOf();
-    expect(builder.build(tableOf(routes)).problems).toEqual([]);
-    const messages = builder.build(tableOf(routes, true)).problems.map(({ message }) => message);
-    expect(messages).toEqual(Array(3).fill(expect.stringContaining('loopback or link-local')));
-  });
+  test.each(['127.0.0.1', '[::1]', 'localhost', '169.254.0.1', '[::ffff:127.0.0.1]'])(
+    'refuses login services at %s',
+    (host) => {
+      const routes = [
+        entry('jwt', [{ jwt: { jwksUrl: `http://${host}/keys` } }]),
+        entry('external', [{ externalAuth: { url: `http://${host}/check` } }]),
+        entry('session', [{ session: { from: 'cookie:s', secretRef: { name: 's' } } }], {
+          s: { url: `redis://${host}` },
+        }),
+      ];
+      const builder = builderOf();
+      expect(builder.build(tableOf(routes)).problems).toEqual([]);
+      const messages = builder.build(tableOf(routes, true)).problems.map(({ message }) => message);
+      expect(messages).toEqual(Array(3).fill(expect.stringContaining('loopback or link-local')));
+    },
+  );
 
   test('refuses a name that resolves to loopback', async () => {
     const service = await startBackend();
-    const resolve = (_: string, { all }: { all?: boolean }, done: (error: null, found: never, family: number) => void) =>
-      done(null, (all ? [{ address: '127.0.0.1', family: 4 }] : '127.0.0.1') as never, 4);
+    const resolve = (
+      _: string,
+      { all }: { all?: boolean },
+      done: (error: null, found: never, family: number) => void,
+    ) => done(null, (all ? [{ address: '127.0.0.1', family: 4 }] : '127.0.0.1') as never, 4);
     const url = `http://auth.test:${service.port}/`;
     try {
       await expect(new HttpClient(url, true, { resolve }).get({})).rejects.toThrow('loopback or link-local');
@@ -160,7 +185,9 @@ test('the client of a login service bounds time and size, and survives a connect
   });
   try {
     for (const path of ['/silent', '/stalled']) {
-      await expect(new HttpClient(service.url + path, false, { timeoutMs: 100 }).get({})).rejects.toThrow('no answer within 100 ms');
+      await expect(new HttpClient(service.url + path, false, { timeoutMs: 100 }).get({})).rejects.toThrow(
+        'no answer within 100 ms',
+      );
     }
     await expect(new HttpClient(`${service.url}/large`, false).get({})).rejects.toThrow('larger than 1 MiB');
     const client = new HttpClient(`${service.url}/once`, false);

@@ -20,7 +20,9 @@ const jwk = (key: KeyObject) => key.export({ format: 'jwk' });
 const der = rsa.publicKey.export({ type: 'spki', format: 'der' });
 const hmac = 'a secret of at least thirty-two bytes';
 const sign = (alg: string, key: KeyObject | string, claims: object = {}) =>
-  new SignJWT({ sub: 'ann', ...claims }).setProtectedHeader({ alg }).sign(typeof key === 'string' ? new TextEncoder().encode(key) : key);
+  new SignJWT({ sub: 'ann', ...claims })
+    .setProtectedHeader({ alg })
+    .sign(typeof key === 'string' ? new TextEncoder().encode(key) : key);
 const read = (value: string | Buffer) => keysOfSecret(new Map([['key', Buffer.from(value)]]));
 
 afterEach(() => void jest.restoreAllMocks());
@@ -34,7 +36,10 @@ describe('keys in a Secret', () => {
     ['DER', der],
     ['DER in base64', `${der.toString('base64')}\n`],
     ['a JWK', JSON.stringify(jwk(rsa.publicKey))],
-    ['a JWKS with other keys', `\uFEFF${JSON.stringify({ keys: [null, { kty: 'new' }, { ...jwk(ec.publicKey), use: 'enc' }, jwk(rsa.publicKey)] })}`],
+    [
+      'a JWKS with other keys',
+      `\uFEFF${JSON.stringify({ keys: [null, { kty: 'new' }, { ...jwk(ec.publicKey), use: 'enc' }, jwk(rsa.publicKey)] })}`,
+    ],
   ])('%s is a public key, never an HMAC secret', (_, value) => {
     expect(read(value).map(({ key }) => key.equals(rsa.publicKey))).toEqual([true]);
   });
@@ -60,7 +65,9 @@ describe('keys in a Secret', () => {
   const route = entry('jwt', [{ jwt: { secretRef: { name: 's' } } }], {
     s: { rsa: pem(rsa.publicKey), more: pem(ec.publicKey) + pem(ed.publicKey), hmac: `${hmac}\n` },
   });
-  const chain = builderOf().build(tableOf([route])).of(route);
+  const chain = builderOf()
+    .build(tableOf([route]))
+    .of(route);
   const logIn = (token: string) => chain.authenticate(contextOf('/', { Authorization: `Bearer ${token}` }));
 
   test.each<[string, KeyObject | string]>([
@@ -88,7 +95,8 @@ describe('keys in a Secret', () => {
 test('the token cache drops its oldest to stay in bounds', () => {
   const [cache, keys] = [new TokenCache(10), read(hmac)];
   const tokens = ['aaaa', 'bbbb', 'bbbb', 'cccc'];
-  for (const user of tokens) cache.set(user, { identity: { user, roles: [], claims: {} }, keys, expiresAtMs: Infinity });
+  for (const user of tokens)
+    cache.set(user, { identity: { user, roles: [], claims: {} }, keys, expiresAtMs: Infinity });
   expect(tokens.map((token) => cache.get(token, keys, 0)?.user)).toEqual([undefined, 'bbbb', 'bbbb', 'cccc']);
 });
 
@@ -124,7 +132,8 @@ test('published keys are fetched sparingly, outlast an outage for an hour, and t
     expect(verifier.cached(next)?.user).toBe('ann');
     nowMs += 60_000;
     expect(verifier.cached(next)).toBeUndefined();
-    for (let count = 0; count < 3; count++) await expect(verifier.verify(next)).rejects.toThrow('its server answered 500');
+    for (let count = 0; count < 3; count++)
+      await expect(verifier.verify(next)).rejects.toThrow('its server answered 500');
     expect(server.requests).toHaveLength(4);
 
     published = [jwk(ed.publicKey)];

@@ -74,7 +74,8 @@ beforeAll(async () => {
   mount(folder.path);
   backend = await startBackend({ handle: ({ url }, response) => url!.endsWith('/held') && held.push(response) > 0 });
   const plugin = (name: string, config?: object) => ({ plugin: { name, config } });
-  const under = (name: string, filters: object[], spec = {}) => route(name, { matches: [{ path: `/${name}/**` }], filters, ...spec });
+  const under = (name: string, filters: object[], spec = {}) =>
+    route(name, { matches: [{ path: `/${name}/**` }], filters, ...spec });
   const limit = (path: string, per: string, requests: number) => ({
     name: path.slice(1).replace(/\W+/g, '-'),
     when: [{ path }],
@@ -86,7 +87,10 @@ beforeAll(async () => {
   const manifests = toYaml([
     encrypt,
     under('trace', [plugin('trace')]),
-    under('down', [plugin('trace')], { backends: [{ url: `http://127.0.0.1:${await freePort()}` }], retries: { sameServer: 1 } }),
+    under('down', [plugin('trace')], {
+      backends: [{ url: `http://127.0.0.1:${await freePort()}` }],
+      retries: { sameServer: 1 },
+    }),
     under('login', [plugin('login', { header: 'X-Own' })]),
     under('faulty', [plugin('faulty'), plugin('error-body'), { responseHeaders: { set: { 'X-Seen': 'seen' } } }]),
     ...['cut', 'syntax', 'picky', 'absent', 'helper'].map((name) => under(name, [plugin(name)])),
@@ -101,12 +105,23 @@ beforeAll(async () => {
       ],
     }),
   ]);
-  sluice = await startSluice([manifests, example('tenant.yaml'), example('error-body.yaml')].join('---\n'), ['--upstream', backend.url, '--plugins', folder.path]);
+  sluice = await startSluice([manifests, example('tenant.yaml'), example('error-body.yaml')].join('---\n'), [
+    '--upstream',
+    backend.url,
+    '--plugins',
+    folder.path,
+  ]);
 });
 afterAll(() => Promise.all([sluice?.stop(), backend.stop()]).finally(folder.remove));
 
 describe('hooks', () => {
-  const finished = (url: string) => sluice.stdout().split('\n').filter(Boolean).map((line) => JSON.parse(line)).filter((line) => line.url === url);
+  const finished = (url: string) =>
+    sluice
+      .stdout()
+      .split('\n')
+      .filter(Boolean)
+      .map((line) => JSON.parse(line))
+      .filter((line) => line.url === url);
 
   test.each([
     ['/trace/ok', 200, ['authenticate', 'key', 'request', 'forward', 'response']],
@@ -124,7 +139,9 @@ describe('hooks', () => {
     await once(held.pop()!, 'close');
     await ask('/trace/after');
     await eventually(() => expect(finished('/trace/after')).toHaveLength(1));
-    expect(finished('/trace/held')).toEqual([{ url: '/trace/held', seen: ['authenticate', 'request', 'forward'], aborted: true }]);
+    expect(finished('/trace/held')).toEqual([
+      { url: '/trace/held', seen: ['authenticate', 'request', 'forward'], aborted: true },
+    ]);
   });
 
   test('a plug-in logs users in, with a module beside it', async () => {
@@ -147,14 +164,17 @@ describe('hooks', () => {
 });
 
 describe('faults', () => {
-  test.each(['authenticate', 'key', 'request', 'forward', 'response'])('a %s hook that fails fails its request alone', async (hook) => {
-    for (const how of ['throw', 'reject']) {
-      const { status, headers, text } = await ask(`/faulty?${how}=${hook}`);
-      expect([status, headers['x-seen'], JSON.parse(text).error.code]).toEqual([500, 'seen', 'FilterError']);
-    }
-    expect((await ask('/faulty')).status).toBe(200);
-    await eventually(() => expect(sluice.stderr()).toContain(`inner detail of ${hook}`));
-  });
+  test.each(['authenticate', 'key', 'request', 'forward', 'response'])(
+    'a %s hook that fails fails its request alone',
+    async (hook) => {
+      for (const how of ['throw', 'reject']) {
+        const { status, headers, text } = await ask(`/faulty?${how}=${hook}`);
+        expect([status, headers['x-seen'], JSON.parse(text).error.code]).toEqual([500, 'seen', 'FilterError']);
+      }
+      expect((await ask('/faulty')).status).toBe(200);
+      await eventually(() => expect(sluice.stderr()).toContain(`inner detail of ${hook}`));
+    },
+  );
 
   test('a finish hook that fails changes nothing', async () => {
     for (const query of ['throw=finish', 'reject=finish', '']) expect((await ask(`/faulty?${query}`)).status).toBe(200);
@@ -176,14 +196,30 @@ describe('faults', () => {
   });
 
   test('a plug-in folder that is not there stops the proxy', async () => {
-    const { code, stderr } = await runSluice(['proxy', '--config', sluice.config, '--plugins', join(folder.path, 'none'), '--listen', '127.0.0.1:0', '--admin', '127.0.0.1:0']);
+    const { code, stderr } = await runSluice([
+      'proxy',
+      '--config',
+      sluice.config,
+      '--plugins',
+      join(folder.path, 'none'),
+      '--listen',
+      '127.0.0.1:0',
+      '--admin',
+      '127.0.0.1:0',
+    ]);
     expect([code, stderr]).toEqual([1, expect.stringContaining('cannot read the plug-in folder')]);
   });
 });
 
 describe('the examples', () => {
   test('tenant counts by the first label of the host', async () => {
-    const hosts = ['acme.example.com', 'acme.example.org', 'ACME.example.com', 'acme.example.com', 'globex.example.com'];
+    const hosts = [
+      'acme.example.com',
+      'acme.example.org',
+      'ACME.example.com',
+      'acme.example.com',
+      'globex.example.com',
+    ];
     expect(await statuses(5, () => ask('/reports', { Host: hosts.shift()! }))).toEqual([200, 200, 200, 429, 200]);
   });
 
@@ -191,7 +227,9 @@ describe('the examples', () => {
     await statuses(2, () => ask('/api'));
     const { status, headers, json } = await ask('/api');
     expect([status, Number(headers['retry-after']) > 0]).toEqual([429, true]);
-    expect(json).toEqual({ error: { code: 'Limited', requestId: headers['x-request-id'], help: 'https://docs.example.com/errors' } });
+    expect(json).toEqual({
+      error: { code: 'Limited', requestId: headers['x-request-id'], help: 'https://docs.example.com/errors' },
+    });
   });
 
   test('encrypt streams a body that the private key opens', async () => {
@@ -207,7 +245,9 @@ describe('the examples', () => {
     const sealed = Buffer.concat(chunks);
     const bytesOf = (name: string) => Buffer.from(headers.get(name)!, 'base64');
     const key = privateDecrypt({ key: recipient.privateKey, oaepHash: 'sha256' }, bytesOf('x-encryption-key'));
-    const decipher = createDecipheriv('aes-256-gcm', key, bytesOf('x-encryption-nonce')).setAuthTag(sealed.subarray(-16));
+    const decipher = createDecipheriv('aes-256-gcm', key, bytesOf('x-encryption-nonce')).setAuthTag(
+      sealed.subarray(-16),
+    );
     const opened = Buffer.concat([decipher.update(sealed.subarray(0, -16)), decipher.final()]);
     expect([opened.equals(Buffer.concat([start, rest])), sealed.includes(start)]).toEqual([true, false]);
   });

@@ -21,7 +21,13 @@ export interface Received {
 }
 
 /** Unlike `fetch`, it sends the path and headers exactly as given. */
-export function send(port: number, path: string, headers: Record<string, string | string[]> = {}, method = 'GET', body?: string) {
+export function send(
+  port: number,
+  path: string,
+  headers: Record<string, string | string[]> = {},
+  method = 'GET',
+  body?: string,
+) {
   return new Promise<Received>((resolve, reject) => {
     request({ host: '127.0.0.1', port, path, method, headers, agent: false }, (response) => {
       response.toArray().then((chunks) => {
@@ -51,8 +57,13 @@ export async function statuses(count: number, ask: () => Promise<Received>) {
 
 export const utf8 = (header: unknown) => Buffer.from(String(header), 'latin1').toString();
 
-export function entry(name: string, filters: object[], secrets: Record<string, Record<string, string | Buffer>> = {}): TableRoute {
-  const encode = (data: object) => Object.fromEntries(Object.entries(data).map(([key, value]) => [key, Buffer.from(value).toString('base64')]));
+export function entry(
+  name: string,
+  filters: object[],
+  secrets: Record<string, Record<string, string | Buffer>> = {},
+): TableRoute {
+  const encode = (data: object) =>
+    Object.fromEntries(Object.entries(data).map(([key, value]) => [key, Buffer.from(value).toString('base64')]));
   return {
     id: `default/${name}`,
     namespace: 'default',
@@ -71,6 +82,13 @@ export function contextOf(path = '/', headers: Record<string, string> = {}, para
   const target = parseTarget(path);
   if ('problem' in target) throw new Error(target.problem);
   const flat = Object.entries(headers).flat();
-  const facts = new RequestFacts('GET', 'example.com', target, flat, parseAddress('192.0.2.1')!, new ClientIPResolver(empty.clientIP));
+  const facts = new RequestFacts(
+    'GET',
+    'example.com',
+    target,
+    flat,
+    parseAddress('192.0.2.1')!,
+    new ClientIPResolver(empty.clientIP),
+  );
   return new RequestContext(facts, 'id', 'default/test', params, [...flat], performance.now(), 'http');
 }

@@ -12,7 +12,24 @@ import { contextOf, entry } from './support.js';
 
 const seeded = { seed: 4, numRuns: 500 };
 const route = entry('test', []);
-const pieces = fc.constantFrom('a', '.', '..', '/', '%2F', '%2e', '%252F', '\\', '%5C', ';', '%3B', '%3F', '%23', '%0A', '%C3%A9', '%20');
+const pieces = fc.constantFrom(
+  'a',
+  '.',
+  '..',
+  '/',
+  '%2F',
+  '%2e',
+  '%252F',
+  '\\',
+  '%5C',
+  ';',
+  '%3B',
+  '%3F',
+  '%23',
+  '%0A',
+  '%C3%A9',
+  '%20',
+);
 const awkward = fc.array(pieces, { maxLength: 7 }).map((list) => list.join(''));
 
 describe('header lists', () => {
@@ -27,13 +44,17 @@ describe('header lists', () => {
   test('any text can be sent, and printable text reads back the same', () => {
     const anyUnit = fc.integer({ min: 0, max: 0xffff }).map((code) => String.fromCharCode(code));
     fc.assert(
-      fc.property(fc.string({ unit: fc.oneof(anyUnit, fc.constantFrom('\r', '\n', '\0', '\x7f')) }), fc.string({ unit: 'grapheme' }), (any, printable) => {
-        const headers = new FlatHeaderList([]);
-        headers.set('A', any);
-        headers.set('B', printable);
-        validateHeaderValue('A', headers.flat[1]!);
-        expect(headers.get('b')).toBe(printable);
-      }),
+      fc.property(
+        fc.string({ unit: fc.oneof(anyUnit, fc.constantFrom('\r', '\n', '\0', '\x7f')) }),
+        fc.string({ unit: 'grapheme' }),
+        (any, printable) => {
+          const headers = new FlatHeaderList([]);
+          headers.set('A', any);
+          headers.set('B', printable);
+          validateHeaderValue('A', headers.flat[1]!);
+          expect(headers.get('b')).toBe(printable);
+        },
+      ),
       seeded,
     );
   });

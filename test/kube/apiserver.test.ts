@@ -35,7 +35,8 @@ async function linkedClient() {
   const relay = createServer((near) => {
     if (!up) return near.destroy();
     const far = connect(Number(new URL(api.url).port), '127.0.0.1');
-    for (const socket of [near, far]) sockets.add(socket.on('error', () => undefined).on('close', () => [near, far].map((end) => end.destroy())));
+    for (const socket of [near, far])
+      sockets.add(socket.on('error', () => undefined).on('close', () => [near, far].map((end) => end.destroy())));
     near.pipe(far).pipe(near);
   }).listen(0, '127.0.0.1');
   await once(relay, 'listening');
@@ -50,7 +51,12 @@ async function linkedClient() {
   return { client: KubeClient.load({ file }), cut, mend: () => (up = true) };
 }
 
-const configMap = (namespace: string, name: string, value = '1') => ({ apiVersion: 'v1', kind: 'ConfigMap', metadata: { namespace, name }, data: { value } });
+const configMap = (namespace: string, name: string, value = '1') => ({
+  apiVersion: 'v1',
+  kind: 'ConfigMap',
+  metadata: { namespace, name },
+  data: { value },
+});
 
 describe('the CRDs', () => {
   const limits = [{ requests: 1, window: '1m' }];
@@ -58,10 +64,21 @@ describe('the CRDs', () => {
   test.each([
     policy('kept', {
       podSelector: { matchExpressions: [{ key: 'app', operator: 'In', values: ['a'] }] },
-      rules: [{ name: 'a', when: [{ path: '/a/**' }], per: ['clientIP'], countStatus: [401, '5xx'], limits: [{ requests: 1e12, period: 'Month' }] }],
+      rules: [
+        {
+          name: 'a',
+          when: [{ path: '/a/**' }],
+          per: ['clientIP'],
+          countStatus: [401, '5xx'],
+          limits: [{ requests: 1e12, period: 'Month' }],
+        },
+      ],
     }),
     route('kept', {
-      filters: [{ plugin: { name: 'p', config: { any: { shape: [1, 'two'] } } } }, { requestHeaders: { set: { 'X-A': 'b' } } }],
+      filters: [
+        { plugin: { name: 'p', config: { any: { shape: [1, 'two'] } } } },
+        { requestHeaders: { set: { 'X-A': 'b' } } },
+      ],
       backends: [{ service: { name: 'a', port: 80 } }],
       circuitBreaker: {},
     }),
@@ -69,12 +86,17 @@ describe('the CRDs', () => {
     const stored = parseResource(await api.create(manifest));
     const direct = parseResource(manifest);
     expect(direct.issues).toBeUndefined();
-    expect(stored).toMatchObject({ value: { spec: (direct as { value: { spec: Record<string, unknown> } }).value.spec } });
+    expect(stored).toMatchObject({
+      value: { spec: (direct as { value: { spec: Record<string, unknown> } }).value.spec },
+    });
   });
 
   test.each([
     [policy('bad', { rules: [{ name: 'a', limits, bogus: 1 }] }), 'spec.rules[0].bogus'],
-    [policy('bad', { rules: [{ name: 'a', limits: [{ requests: -1, window: '1m' }] }] }), 'spec.rules[0].limits[0].requests'],
+    [
+      policy('bad', { rules: [{ name: 'a', limits: [{ requests: -1, window: '1m' }] }] }),
+      'spec.rules[0].limits[0].requests',
+    ],
     [policy('bad', { rules: [{ limits }] }), 'spec.rules[0].name'],
     [policy('bad', { gateway: 'edge', podSelector: {}, rules: [{ name: 'a', limits }] }), 'at most one of podSelector'],
     [route('bad', { backends: [{ weight: 1 }] }), 'exactly one of service, url'],
@@ -89,7 +111,10 @@ describe('the client', () => {
     expect(await client.get(kinds.secret, { namespace: 'default', name: 'absent' })).toBeUndefined();
     const nobody = KubeClient.load({ file: api.kubeconfigFor(await api.token('default', 'default')) });
     cleanups.push(() => nobody.close());
-    await expect(nobody.list(kinds.secret)).rejects.toMatchObject({ status: 403, message: expect.stringContaining('cannot list') });
+    await expect(nobody.list(kinds.secret)).rejects.toMatchObject({
+      status: 403,
+      message: expect.stringContaining('cannot list'),
+    });
   });
 
   test('names a context that does not exist', () => {
@@ -99,14 +124,27 @@ describe('the client', () => {
 
 describe('a token review', () => {
   test('names the pod of a bound token, and refuses every other kind', async () => {
-    const manifest = { apiVersion: 'v1', kind: 'Pod', metadata: { namespace: 'default', name: 'p' }, spec: { containers: [{ name: 'a', image: 'a' }] } };
+    const manifest = {
+      apiVersion: 'v1',
+      kind: 'Pod',
+      metadata: { namespace: 'default', name: 'p' },
+      spec: { containers: [{ name: 'a', image: 'a' }] },
+    };
     const pod = await api.create(manifest);
     const review = async (token: string | Promise<string>) => reviewPodToken(client, await token, 'sluice.dev');
 
-    expect(await review(api.podToken(pod))).toEqual({ kind: 'pod', pod: { namespace: 'default', name: 'p', uid: pod.metadata.uid } });
-    expect(await review(api.podToken(pod, 'vault'))).toEqual({ kind: 'refused', reason: expect.stringContaining('audience') });
+    expect(await review(api.podToken(pod))).toEqual({
+      kind: 'pod',
+      pod: { namespace: 'default', name: 'p', uid: pod.metadata.uid },
+    });
+    expect(await review(api.podToken(pod, 'vault'))).toEqual({
+      kind: 'refused',
+      reason: expect.stringContaining('audience'),
+    });
     expect(await review(api.token('default', 'default'))).toMatchObject({ kind: 'refused' });
-    expect(await review(api.token('default', 'default', { audiences: ['sluice.dev'] }))).toMatchObject({ reason: 'the token is not bound to a pod' });
+    expect(await review(api.token('default', 'default', { audiences: ['sluice.dev'] }))).toMatchObject({
+      reason: 'the token is not bound to a pod',
+    });
     expect(await review('nonsense')).toMatchObject({ kind: 'refused' });
     expect(await review('')).toMatchObject({ kind: 'refused' });
   });
@@ -120,7 +158,14 @@ describe('an election', () => {
       term.addEventListener('abort', () => log.push(`${identity} stops`));
     };
     const timing = { leaseMs, deadlineMs: leaseMs * 0.75, retryMs: 100 };
-    const done = new Election(via, { namespace: 'default', name, identity, lead, onError: () => undefined, timing }).run(stop.signal);
+    const done = new Election(via, {
+      namespace: 'default',
+      name,
+      identity,
+      lead,
+      onError: () => undefined,
+      timing,
+    }).run(stop.signal);
     const resign = () => (stop.abort(), done);
     cleanups.push(resign);
     return resign;
@@ -128,12 +173,17 @@ describe('an election', () => {
 
   test('has one winner, who hands over on a clean stop without waiting out the Lease', async () => {
     const log: string[] = [];
-    const resign = Object.fromEntries(['a', 'b', 'c'].map((identity) => [identity, campaign('clean', identity, client, 3_600_000, log)]));
+    const resign = Object.fromEntries(
+      ['a', 'b', 'c'].map((identity) => [identity, campaign('clean', identity, client, 3_600_000, log)]),
+    );
     await eventually(() => expect(log).toHaveLength(1));
     const first = log[0]![0]!;
     await resign[first]!();
     await eventually(() => expect(log).toEqual([`${first} leads`, `${first} stops`, expect.stringContaining('leads')]));
-    expect((await client.get(kinds.lease, { namespace: 'default', name: 'clean' }))?.spec).toMatchObject({ holderIdentity: log[2]![0], leaseTransitions: 1 });
+    expect((await client.get(kinds.lease, { namespace: 'default', name: 'clean' }))?.spec).toMatchObject({
+      holderIdentity: log[2]![0],
+      leaseTransitions: 1,
+    });
   });
 
   test('stops a leader that is cut off before another starts', async () => {
@@ -170,7 +220,9 @@ describe('a watch', () => {
   test('lists more than one page', async () => {
     await api.namespace('paged');
     for (let batch = 0; batch < 11; batch++) {
-      await Promise.all(Array.from({ length: 50 }, (_, index) => api.create(configMap('paged', `m-${batch}-${index}`))));
+      await Promise.all(
+        Array.from({ length: 50 }, (_, index) => api.create(configMap('paged', `m-${batch}-${index}`))),
+      );
     }
     const { watch } = follow(client, 'paged');
     await watch.synced;
@@ -198,7 +250,9 @@ describe('a watch', () => {
     await api.create(configMap(namespace, 'added'));
     await api.restart();
     link.mend();
-    await eventually(() => expect(changes.toSorted()).toEqual(['deleted=1 > undefined', 'edited=2 > edited=3', 'undefined > added=1']));
+    await eventually(() =>
+      expect(changes.toSorted()).toEqual(['deleted=1 > undefined', 'edited=2 > edited=3', 'undefined > added=1']),
+    );
     expect(lists()).toBe(2);
 
     await api.remove(configMap(namespace, 'added'));

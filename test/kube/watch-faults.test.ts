@@ -15,8 +15,10 @@ let cleanup = () => {};
 afterEach(() => cleanup());
 
 const object = (name: string, resourceVersion: string) => ({ metadata: { name, resourceVersion } });
-const event = (type: string, name: string, version: string) => `${JSON.stringify({ type, object: object(name, version) })}\n`;
-const page = (names: string[], next?: string) => JSON.stringify({ metadata: { resourceVersion: '1', continue: next }, items: names.map((name) => object(name, '1')) });
+const event = (type: string, name: string, version: string) =>
+  `${JSON.stringify({ type, object: object(name, version) })}\n`;
+const page = (names: string[], next?: string) =>
+  JSON.stringify({ metadata: { resourceVersion: '1', continue: next }, items: names.map((name) => object(name, '1')) });
 
 type Step = (response: ServerResponse) => unknown;
 
@@ -29,14 +31,22 @@ async function script(steps: Step[], watchSeconds?: number) {
   }).listen(0, '127.0.0.1');
   await once(server, 'listening');
   const config = new KubeConfig();
-  config.loadFromClusterAndUser({ name: 'c', server: `http://127.0.0.1:${(server.address() as AddressInfo).port}`, skipTLSVerify: true }, { name: 'u' });
+  config.loadFromClusterAndUser(
+    { name: 'c', server: `http://127.0.0.1:${(server.address() as AddressInfo).port}`, skipTLSVerify: true },
+    { name: 'u' },
+  );
   const stop = new AbortController();
   const [added, errors]: [unknown[], string[]] = [[], []];
   const reduce = ({ metadata: { name } }: { metadata: { name: string } }) => {
     if (name === 'unreadable') throw new Error('cannot read it');
     return name;
   };
-  const options = { watchSeconds, reduce, onChange: (name: unknown) => added.push(name), onError: (error: unknown) => errors.push(String(error)) };
+  const options = {
+    watchSeconds,
+    reduce,
+    onChange: (name: unknown) => added.push(name),
+    onError: (error: unknown) => errors.push(String(error)),
+  };
   new Watch(new KubeClient(config), kinds.namespace, options, stop.signal);
   cleanup = () => {
     stop.abort();
@@ -49,7 +59,10 @@ const empty: Step = (response) => response.end(page([]));
 const hang: Step = (response) => response.flushHeaders();
 
 test('gives up on a silent connection, and resumes from the last bookmark', async () => {
-  const { requests, errors, added } = await script([empty, (response) => response.write(event('BOOKMARK', '', '7')), hang], 1);
+  const { requests, errors, added } = await script(
+    [empty, (response) => response.write(event('BOOKMARK', '', '7')), hang],
+    1,
+  );
   await eventually(() => expect(requests.at(-1)?.query.get('resourceVersion')).toBe('7'));
   expect(errors[0]).toContain('silent');
   expect(added).toEqual([]);
@@ -87,7 +100,10 @@ test('joins an event that is split inside a character, and drops one that is cut
 });
 
 test('carries on past an object that it cannot read', async () => {
-  const { added, errors } = await script([empty, (response) => response.write(event('ADDED', 'unreadable', '2') + event('ADDED', 'fine', '3'))]);
+  const { added, errors } = await script([
+    empty,
+    (response) => response.write(event('ADDED', 'unreadable', '2') + event('ADDED', 'fine', '3')),
+  ]);
   await eventually(() => expect(added).toEqual(['fine']));
   expect(errors).toEqual(['Error: cannot read it']);
 });

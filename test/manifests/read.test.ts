@@ -17,7 +17,10 @@ const file = join(folder.path, 'm.yaml');
 async function read(content) {
   writeFileSync(file, content);
   const manifests = await new ManifestReader([file]).read();
-  return { ...manifests.resources(), problems: manifests.problems.map((problem) => formatProblem({ ...problem, file: 'm.yaml' })) };
+  return {
+    ...manifests.resources(),
+    problems: manifests.problems.map((problem) => formatProblem({ ...problem, file: 'm.yaml' })),
+  };
 }
 
 const clean = `apiVersion: sluice.dev/v1alpha1
@@ -45,10 +48,21 @@ test.each([
   ["kubectl's spellings", clean.replace('true', 'yes').replace('1000', '1_000')],
   ['a merge key', clean.replace('window: 1m', '<<: {window: 1m}')],
   ['a directive among comments', `%YAML 1.2\n${'\n  # note\n'.repeat(60)}---\n${clean}`],
-  ['an alias', clean.replace('{name: orders}', '{name: &name orders}').replace('spec:', 'status: {<<: &map {a: *name}, b: *map}\nspec:')],
+  [
+    'an alias',
+    clean
+      .replace('{name: orders}', '{name: &name orders}')
+      .replace('spec:', 'status: {<<: &map {a: *name}, b: *map}\nspec:'),
+  ],
   ['a List by another name', `apiVersion: v1\nkind: list\nitems:\n- ${clean.replaceAll('\n', '\n  ')}`],
-  ['JSON objects in a row', `{"apiVersion": "v1", "kind": "Service"}\n${JSON.stringify(parse(clean), undefined, 2)}\n\n{"apiVersion": "v1", "kind": "Pod"}`],
-  ['a List in a List', `apiVersion: v1\nkind: List\nitems:\n- apiVersion: v1\n  kind: List\n  items:\n  - ${clean.replaceAll('\n', '\n    ')}`],
+  [
+    'JSON objects in a row',
+    `{"apiVersion": "v1", "kind": "Service"}\n${JSON.stringify(parse(clean), undefined, 2)}\n\n{"apiVersion": "v1", "kind": "Pod"}`,
+  ],
+  [
+    'a List in a List',
+    `apiVersion: v1\nkind: List\nitems:\n- apiVersion: v1\n  kind: List\n  items:\n  - ${clean.replaceAll('\n', '\n    ')}`,
+  ],
   ['a List', `apiVersion: v1\nkind: List\nitems:\n- ${clean.replaceAll('\n', '\n  ')}`],
 ])('%s changes nothing', async (_, content) => {
   const expected = await read(clean);
@@ -56,41 +70,49 @@ test.each([
   expect(await read(content)).toEqual(expected);
 });
 
-const bomb = (use) => `a0: &a0 {k: v}\n${Array.from({ length: 40 }, (_, n) => `a${n + 1}: &a${n + 1} ${use(`*a${n}`)}`).join('\n')}`;
+const bomb = (use) =>
+  `a0: &a0 {k: v}\n${Array.from({ length: 40 }, (_, n) => `a${n + 1}: &a${n + 1} ${use(`*a${n}`)}`).join('\n')}`;
 
-test.each([
-  [`---\n---\n${clean.replace('1m', 'soon')}`, 'm.yaml:13: spec.rules[0].limits[0].window: "soon" is not a duration'],
-  [clean.replace('window', 'windw'), 'm.yaml:11: spec.rules[0].limits[0].windw: unknown field'],
-  [clean.replace('name: per-client', 'stop: true'), 'm.yaml:8: spec.rules[0].name: is required'],
-  [`${clean}---\n${clean}`, 'm.yaml:15: metadata.name: duplicate name: RateLimitPolicy default/orders is also at'],
-  [`${clean}          window: 2m\n`, 'm.yaml:12: window: duplicate field'],
-  [clean.replace('  default', '\tdefault'), 'm.yaml:5: not valid YAML'],
-  [clean.replace('sluice.dev/v1alpha1', 'sluice.io/v1alpha1'), 'm.yaml:1: apiVersion: must be sluice.dev/v1alpha1'],
-  [clean.replace('v1alpha1', 'v1'), 'm.yaml:1: apiVersion: must be sluice.dev/v1alpha1'],
-  [clean.replace('RateLimitPolicy', 'RatelimitPolicy'), 'm.yaml:2: kind: must be Route or RateLimitPolicy'],
-  ['just text', 'm.yaml:1: a manifest must be a map'],
-  [clean.replace(': ', ':\u00a0'), 'm.yaml:1: not valid YAML: the line has a no-break space'],
-  [`\`\`\`yaml\n${clean}\`\`\``, "m.yaml:1: not valid YAML: remove Markdown's"],
-  [`// note\n${JSON.stringify(parse(clean), undefined, 2)}`, 'm.yaml:1: not valid YAML: // starts no comment'],
-  [`{{- if .Values.on }}\n${clean}{{- end }}`, 'm.yaml:1: not valid YAML: the line holds a {{ template }}'],
-  [clean.replace('déjà vu', '{user}'), 'm.yaml:6: spec.rejection.body: must be text, not a map: text that starts with "{"'],
-  ['hosts: [*.example.com]', 'text that starts with * needs quotes'],
-  ['a: *b', 'no anchor &b'],
-  ['a: &a [*a]', 'aliases expand past'],
-  [bomb((alias) => `[${alias}, ${alias}]`), 'aliases expand past'],
-  [bomb((alias) => `{<<: [${alias}, ${alias}]}`), 'aliases expand past'],
-  ['['.repeat(3_000_000), 'nested too deeply'],
-  [`%YAML 1.2${'\n'.repeat(100)}x\n---\n`, 'm.yaml:101: not valid YAML'],
-  [`${Array.from({ length: 30_000 }, (_, n) => `k${n}: 1\n`).join('')}k7: 2`, 'm.yaml:30001: k7: duplicate field'],
-  [`kind: List\nitems: [${'1,'.repeat(2_200_000)}]`, 'too large to read as one document'],
-  [`a: ${'x'.repeat(5 << 20)}`, 'larger than the limit of 1 MiB'],
-  [Buffer.from([0x1f, 0x8b, 8, 0, 0]), 'm.yaml: not a text file'],
-].map(([content, message]) => [message, content]))('reports %s', async (message, content) => {
+test.each(
+  [
+    [`---\n---\n${clean.replace('1m', 'soon')}`, 'm.yaml:13: spec.rules[0].limits[0].window: "soon" is not a duration'],
+    [clean.replace('window', 'windw'), 'm.yaml:11: spec.rules[0].limits[0].windw: unknown field'],
+    [clean.replace('name: per-client', 'stop: true'), 'm.yaml:8: spec.rules[0].name: is required'],
+    [`${clean}---\n${clean}`, 'm.yaml:15: metadata.name: duplicate name: RateLimitPolicy default/orders is also at'],
+    [`${clean}          window: 2m\n`, 'm.yaml:12: window: duplicate field'],
+    [clean.replace('  default', '\tdefault'), 'm.yaml:5: not valid YAML'],
+    [clean.replace('sluice.dev/v1alpha1', 'sluice.io/v1alpha1'), 'm.yaml:1: apiVersion: must be sluice.dev/v1alpha1'],
+    [clean.replace('v1alpha1', 'v1'), 'm.yaml:1: apiVersion: must be sluice.dev/v1alpha1'],
+    [clean.replace('RateLimitPolicy', 'RatelimitPolicy'), 'm.yaml:2: kind: must be Route or RateLimitPolicy'],
+    ['just text', 'm.yaml:1: a manifest must be a map'],
+    [clean.replace(': ', ':\u00a0'), 'm.yaml:1: not valid YAML: the line has a no-break space'],
+    [`\`\`\`yaml\n${clean}\`\`\``, "m.yaml:1: not valid YAML: remove Markdown's"],
+    [`// note\n${JSON.stringify(parse(clean), undefined, 2)}`, 'm.yaml:1: not valid YAML: // starts no comment'],
+    [`{{- if .Values.on }}\n${clean}{{- end }}`, 'm.yaml:1: not valid YAML: the line holds a {{ template }}'],
+    [
+      clean.replace('déjà vu', '{user}'),
+      'm.yaml:6: spec.rejection.body: must be text, not a map: text that starts with "{"',
+    ],
+    ['hosts: [*.example.com]', 'text that starts with * needs quotes'],
+    ['a: *b', 'no anchor &b'],
+    ['a: &a [*a]', 'aliases expand past'],
+    [bomb((alias) => `[${alias}, ${alias}]`), 'aliases expand past'],
+    [bomb((alias) => `{<<: [${alias}, ${alias}]}`), 'aliases expand past'],
+    ['['.repeat(3_000_000), 'nested too deeply'],
+    [`%YAML 1.2${'\n'.repeat(100)}x\n---\n`, 'm.yaml:101: not valid YAML'],
+    [`${Array.from({ length: 30_000 }, (_, n) => `k${n}: 1\n`).join('')}k7: 2`, 'm.yaml:30001: k7: duplicate field'],
+    [`kind: List\nitems: [${'1,'.repeat(2_200_000)}]`, 'too large to read as one document'],
+    [`a: ${'x'.repeat(5 << 20)}`, 'larger than the limit of 1 MiB'],
+    [Buffer.from([0x1f, 0x8b, 8, 0, 0]), 'm.yaml: not a text file'],
+  ].map(([content, message]) => [message, content]),
+)('reports %s', async (message, content) => {
   expect((await read(content)).problems[0]).toContain(message);
 });
 
 test('an alias stands for the latest anchor of its name', async () => {
-  const { policies } = await read(clean.replace('per-client', '&a first').concat('    - {name: &a second, counter: *a, limits: [{concurrent: 1}]}\n'));
+  const { policies } = await read(
+    clean.replace('per-client', '&a first').concat('    - {name: &a second, counter: *a, limits: [{concurrent: 1}]}\n'),
+  );
   expect(policies[0].spec.rules[1].counter).toBe('second');
 });
 
@@ -109,7 +131,8 @@ test('a file may have 64 MiB and no more', async () => {
 test('a mounted ConfigMap is read once, and unchanged documents keep their objects', async () => {
   const mount = join(folder.path, 'mount');
   mkdirSync(join(mount, '..data'), { recursive: true });
-  const write = (priority) => writeFileSync(join(mount, '..data/a.yaml'), toYaml([route('same', {}), route('edited', { priority })]));
+  const write = (priority) =>
+    writeFileSync(join(mount, '..data/a.yaml'), toYaml([route('same', {}), route('edited', { priority })]));
   write(1);
   symlinkSync('..data/a.yaml', join(mount, 'a.yaml'));
   symlinkSync('.', join(mount, 'loop'));
@@ -127,7 +150,27 @@ test('a mounted ConfigMap is read once, and unchanged documents keep their objec
 });
 
 test('damaged files give a resource or a problem, never a crash', async () => {
-  const edit = fc.tuple(fc.nat(clean.length), fc.nat(6), fc.constantFrom('', '\n', ':', '- ', '&a ', '*a', '{', '"', '!!binary ', '? ', '\n---\n', '<<: ', '__proto__', '%', '~'));
+  const edit = fc.tuple(
+    fc.nat(clean.length),
+    fc.nat(6),
+    fc.constantFrom(
+      '',
+      '\n',
+      ':',
+      '- ',
+      '&a ',
+      '*a',
+      '{',
+      '"',
+      '!!binary ',
+      '? ',
+      '\n---\n',
+      '<<: ',
+      '__proto__',
+      '%',
+      '~',
+    ),
+  );
   await fc.assert(
     fc.asyncProperty(fc.array(edit, { minLength: 1, maxLength: 4 }), async (edits) => {
       const text = edits.reduce((all, [at, cut, insert]) => all.slice(0, at) + insert + all.slice(at + cut), clean);

@@ -1,11 +1,17 @@
 import { X509Certificate } from 'node:crypto';
 import { expect, test } from '@jest/globals';
-import { expiresAtMs, renewCertificates, trustBundle, type Certificates } from '../../src/operator/credentials/certificates.js';
+import {
+  expiresAtMs,
+  renewCertificates,
+  trustBundle,
+  type Certificates,
+} from '../../src/operator/credentials/certificates.js';
 
 const DAY_MS = 86_400_000;
 const START_MS = Date.parse('2030-01-01T00:00:00Z');
 const HOSTS = ['sluice.sluice-system.svc', '127.0.0.1'];
-const onDay = (stored: Partial<Certificates>, day: number, hosts = HOSTS) => renewCertificates(stored, hosts, START_MS + day * DAY_MS);
+const onDay = (stored: Partial<Certificates>, day: number, hosts = HOSTS) =>
+  renewCertificates(stored, hosts, START_MS + day * DAY_MS);
 
 function vouches(reader: Certificates, { serving }: Certificates): boolean {
   const authorities = trustBundle(reader).split(/(?=-----BEGIN)/);
@@ -49,5 +55,7 @@ test('replaces only what is damaged, mismatched or wrongly named', async () => {
     expect(mended.serving).not.toEqual(serving);
     expect(vouches(good, mended)).toBe(true);
   }
-  expect(new X509Certificate((await onDay(good, 1, ['renamed.svc'])).serving.cert).subjectAltName).toBe('DNS:renamed.svc');
+  expect(new X509Certificate((await onDay(good, 1, ['renamed.svc'])).serving.cert).subjectAltName).toBe(
+    'DNS:renamed.svc',
+  );
 });

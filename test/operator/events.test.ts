@@ -10,7 +10,8 @@ test('a rule gets its first Event within 2 s, then one each 30 s with nothing le
   jest.useFakeTimers({ now: 0 });
   const written: { atMs: number; note: string }[] = [];
   const events = new ExceededEvents(({ note }) => written.push({ atMs: Date.now(), note }));
-  const report = (rule: string) => events.add({ namespace: 'a', name: 'p', uid: '1' }, { policy: 'a/p', rule, shadow: false, count: 1, clients: [] });
+  const report = (rule: string) =>
+    events.add({ namespace: 'a', name: 'p', uid: '1' }, { policy: 'a/p', rule, shadow: false, count: 1, clients: [] });
 
   for (let second = 0; second < 45; second++) {
     report('busy');
@@ -34,7 +35,8 @@ test('a rule gets its first Event within 2 s, then one each 30 s with nothing le
 test('the worst client is still named after thousands of others, in a note that fits an Event', () => {
   const tally = new Tally();
   tally.add({ count: 9, clients: [{ client: 'worst', count: 9 }] });
-  for (let index = 0; index < 5000; index++) tally.add({ count: 1, clients: [{ client: `${index}${'é'.repeat(500)}`, count: 1 }] });
+  for (let index = 0; index < 5000; index++)
+    tally.add({ count: 1, clients: [{ client: `${index}${'é'.repeat(500)}`, count: 1 }] });
   const note = tally.describe('r'.repeat(63), false);
   expect(note).toContain('5009 requests. Top clients: worst (9), ');
   expect(Buffer.byteLength(note)).toBeLessThanOrEqual(1024);

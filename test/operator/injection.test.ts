@@ -24,7 +24,12 @@ let settings = defaults;
 let api: ApiServer;
 let server: ReturnType<typeof createServer>;
 
-const app = (fields: object = {}) => ({ name: 'app', image: 'app', ports: [{ name: 'http', containerPort: 8080 }], ...fields });
+const app = (fields: object = {}) => ({
+  name: 'app',
+  image: 'app',
+  ports: [{ name: 'http', containerPort: 8080 }],
+  ...fields,
+});
 const pod = (spec: object = {}, metadata: object = {}) => ({
   apiVersion: 'v1',
   kind: 'Pod',
@@ -40,7 +45,8 @@ const sidecarOf = (admitted: Json) => admitted.spec.initContainers.find(({ name 
 const planOf = (admitted: Json) =>
   readInjectedPod({ SLUICE_PLAN: sidecarOf(admitted).env[0].value, SLUICE_POD_IPS: '192.0.2.1' })!.plan;
 const warningsFor = (manifest: Json) =>
-  inject({ pod: manifest, namespace: { name: manifest.metadata.namespace, labels: {} }, settings, nonce: 'n' }).warnings;
+  inject({ pod: manifest, namespace: { name: manifest.metadata.namespace, labels: {} }, settings, nonce: 'n' })
+    .warnings;
 
 const storedBefore = policy('stored-before', { rules: [{ name: 'a', limits: [{ requests: 1, window: '400d' }] }] });
 
@@ -52,19 +58,51 @@ beforeAll(async () => {
   await api.namespace('strict', { 'pod-security.kubernetes.io/enforce': 'restricted' });
 
   const trust = await newTrust();
-  const namespaceLabels = async (name: string) => (await api.request('GET', `/api/v1/namespaces/${name}`)).metadata.labels;
-  const handler = createWebhookHandler({ settings: () => settings, namespaceLabels, logger: silentLogger, metrics: new Metrics() });
+  const namespaceLabels = async (name: string) =>
+    (await api.request('GET', `/api/v1/namespaces/${name}`)).metadata.labels;
+  const handler = createWebhookHandler({
+    settings: () => settings,
+    namespaceLabels,
+    logger: silentLogger,
+    metrics: new Metrics(),
+  });
   server = createServer(trust.certificate, handler);
   const port = await listen(server, { host: '127.0.0.1', port: 0 });
   const register = (kind: string, path: string, rule: object) => {
-    const clientConfig = { url: `https://localhost:${port}/${path}`, caBundle: Buffer.from(trust.caBundle).toString('base64') };
-    const webhook = { name: `${path}.sluice.dev`, clientConfig, rules: [rule], sideEffects: 'None', admissionReviewVersions: ['v1'] };
-    return api.create({ apiVersion: 'admissionregistration.k8s.io/v1', kind, metadata: { name: 'sluice' }, webhooks: [webhook] });
+    const clientConfig = {
+      url: `https://localhost:${port}/${path}`,
+      caBundle: Buffer.from(trust.caBundle).toString('base64'),
+    };
+    const webhook = {
+      name: `${path}.sluice.dev`,
+      clientConfig,
+      rules: [rule],
+      sideEffects: 'None',
+      admissionReviewVersions: ['v1'],
+    };
+    return api.create({
+      apiVersion: 'admissionregistration.k8s.io/v1',
+      kind,
+      metadata: { name: 'sluice' },
+      webhooks: [webhook],
+    });
   };
-  await register('MutatingWebhookConfiguration', 'inject', { apiGroups: [''], apiVersions: ['v1'], resources: ['pods'], operations: ['CREATE'] });
-  await register('ValidatingWebhookConfiguration', 'validate', { apiGroups: ['sluice.dev'], apiVersions: ['*'], resources: ['*'], operations: ['*'] });
+  await register('MutatingWebhookConfiguration', 'inject', {
+    apiGroups: [''],
+    apiVersions: ['v1'],
+    resources: ['pods'],
+    operations: ['CREATE'],
+  });
+  await register('ValidatingWebhookConfiguration', 'validate', {
+    apiGroups: ['sluice.dev'],
+    apiVersions: ['*'],
+    resources: ['*'],
+    operations: ['*'],
+  });
   await eventually(async () => expect(initNames(await admit(pod()))).toBeDefined());
-  await eventually(() => expect(admit({ ...storedBefore, metadata: { name: 'new', namespace: 'default' } })).rejects.toThrow('denied'));
+  await eventually(() =>
+    expect(admit({ ...storedBefore, metadata: { name: 'new', namespace: 'default' } })).rejects.toThrow('denied'),
+  );
 }, 300_000);
 beforeEach(() => void (settings = defaults));
 afterAll(async () => {
@@ -74,7 +112,10 @@ afterAll(async () => {
 
 describe('which pods get a sidecar', () => {
   test('a labelled pod gets a native one, ahead of its own init containers', async () => {
-    settings = { ...defaults, sidecar: { ...defaults.sidecar, storeTimeout: '1s', imagePullSecrets: [{ name: 'own' }, { name: 'registry' }] } };
+    settings = {
+      ...defaults,
+      sidecar: { ...defaults.sidecar, storeTimeout: '1s', imagePullSecrets: [{ name: 'own' }, { name: 'registry' }] },
+    };
     const own = { initContainers: [{ name: 'migrate', image: 'app' }], imagePullSecrets: [{ name: 'own' }] };
     const admitted = await admit(pod({ ...own, restartPolicy: 'Never' }));
     expect(initNames(admitted)).toEqual(['sluice-capture', 'sluice', 'migrate']);
@@ -92,7 +133,9 @@ describe('which pods get a sidecar', () => {
   test('so does a bare pod in a labelled namespace, unless it opts out', async () => {
     const bare = pod({ automountServiceAccountToken: false }, { namespace: 'labelled', labels: undefined });
     expect(initNames(await admit(bare))).toContain('sluice');
-    expect(initNames(await admit(pod({}, { namespace: 'labelled', labels: { 'sluice.dev/inject': 'false' } })))).toBeUndefined();
+    expect(
+      initNames(await admit(pod({}, { namespace: 'labelled', labels: { 'sluice.dev/inject': 'false' } }))),
+    ).toBeUndefined();
   });
 
   test.each<[object, object]>([
@@ -111,7 +154,11 @@ describe('which pods get a sidecar', () => {
     ["is in Sluice's namespace", pod({}, { namespace: 'sluice-system' }), ['never get one']],
     ["uses the node's network", pod({ hostNetwork: true }), ["node's network"]],
     ['runs on Windows', pod({ os: { name: 'windows' } }), ['Windows']],
-    ['has no HTTP port', pod({ containers: [app({ ports: [{ containerPort: 5432 }, { containerPort: 80, protocol: 'UDP' }] })] }), ['sluice.dev/ports']],
+    [
+      'has no HTTP port',
+      pod({ containers: [app({ ports: [{ containerPort: 5432 }, { containerPort: 80, protocol: 'UDP' }] })] }),
+      ['sluice.dev/ports'],
+    ],
   ])('a pod that %s is left alone', async (_, manifest, warnings) => {
     expect(initNames(await admit(manifest))).toBeUndefined();
     expect(warningsFor(manifest)).toEqual(warnings.map((text) => expect.stringContaining(text)));
@@ -140,10 +187,25 @@ describe('which pods get a sidecar', () => {
 });
 
 describe('ports', () => {
-  const ports = Object.entries({ 'http-admin': 9000, web: 9001, other: 3000, db: 5432, busy: 15101 }).map(([name, containerPort]) => ({ name, containerPort }));
+  const ports = Object.entries({ 'http-admin': 9000, web: 9001, other: 3000, db: 5432, busy: 15101 }).map(
+    ([name, containerPort]) => ({ name, containerPort }),
+  );
   test.each<[object, number[][]]>([
-    [{}, [[9000, 15100], [9001, 15102], [3000, 15103]]],
-    [{ 'sluice.dev/ports': ' db, 7000,5432, ' }, [[5432, 15100], [7000, 15102]]],
+    [
+      {},
+      [
+        [9000, 15100],
+        [9001, 15102],
+        [3000, 15103],
+      ],
+    ],
+    [
+      { 'sluice.dev/ports': ' db, 7000,5432, ' },
+      [
+        [5432, 15100],
+        [7000, 15102],
+      ],
+    ],
   ])('with annotations %j', async (annotations, expected) => {
     const admitted = await admit(annotated(annotations, { containers: [app({ ports })] }));
     expect(planOf(admitted).ports.map(({ port, listen }) => [port, listen])).toEqual(expected);
@@ -159,7 +221,12 @@ describe('redirect capture', () => {
       livenessProbe: { httpGet: { port: 9999, path: '/live' } },
       lifecycle: { preStop: { httpGet: { port: 8080, path: '/quit', scheme: 'HTTPS' } } },
     });
-    const native = app({ name: 'cache', restartPolicy: 'Always', ports: [{ containerPort: 8000 }], startupProbe: { grpc: { port: 8000, service: 's' } } });
+    const native = app({
+      name: 'cache',
+      restartPolicy: 'Always',
+      ports: [{ containerPort: 8000 }],
+      startupProbe: { grpc: { port: 8000, service: 's' } },
+    });
     const manifest = pod({ containers: [probed], initContainers: [native] });
     const admitted = await admit(manifest);
     const { startupProbe, readinessProbe, livenessProbe, lifecycle } = admitted.spec.containers[0];
@@ -176,7 +243,10 @@ describe('redirect capture', () => {
     expect(livenessProbe.httpGet).toMatchObject({ port: 9999, path: '/live' });
     expect(sidecarOf(admitted).env[0].value).not.toContain('$');
     expect(Object.keys(planOf(await admit(manifest)).checks)).not.toContain(startupProbe.httpGet.path);
-    expect(warningsFor(manifest)).toEqual([expect.stringContaining('8080 is probed with HTTPS'), expect.stringContaining('8000 is probed with gRPC')]);
+    expect(warningsFor(manifest)).toEqual([
+      expect.stringContaining('8080 is probed with HTTPS'),
+      expect.stringContaining('8000 is probed with gRPC'),
+    ]);
   });
 
   test.each([
@@ -193,33 +263,67 @@ describe('redirect capture', () => {
 
 describe('port capture', () => {
   const confined = (fields: object = {}) => {
-    const securityContext = { runAsNonRoot: true, seccompProfile: { type: 'RuntimeDefault' }, allowPrivilegeEscalation: false, capabilities: { drop: ['ALL'] } };
-    return pod({ containers: [app({ securityContext, ...fields })] }, { namespace: 'strict', labels: { 'sluice.dev/inject': 'true', app: 'shop' } });
+    const securityContext = {
+      runAsNonRoot: true,
+      seccompProfile: { type: 'RuntimeDefault' },
+      allowPrivilegeEscalation: false,
+      capabilities: { drop: ['ALL'] },
+    };
+    return pod(
+      { containers: [app({ securityContext, ...fields })] },
+      { namespace: 'strict', labels: { 'sluice.dev/inject': 'true', app: 'shop' } },
+    );
   };
 
   test('it passes restricted Pod Security: the name moves, and probes keep reaching the application', async () => {
-    const admitted = await admit(confined({ readinessProbe: { httpGet: { port: 'http' } }, livenessProbe: { tcpSocket: { port: 'http' } } }));
+    const admitted = await admit(
+      confined({ readinessProbe: { httpGet: { port: 'http' } }, livenessProbe: { tcpSocket: { port: 'http' } } }),
+    );
     const { ports, readinessProbe, livenessProbe } = admitted.spec.containers[0];
     expect(initNames(admitted)).toEqual(['sluice']);
     expect(ports).toEqual([{ containerPort: 8080, protocol: 'TCP' }]);
     expect(sidecarOf(admitted).ports).toContainEqual({ name: 'http', containerPort: 15100, protocol: 'TCP' });
-    expect([readinessProbe.httpGet.port, livenessProbe.tcpSocket.port, planOf(admitted).checks]).toEqual([8080, 8080, {}]);
+    expect([readinessProbe.httpGet.port, livenessProbe.tcpSocket.port, planOf(admitted).checks]).toEqual([
+      8080,
+      8080,
+      {},
+    ]);
   });
 
   test('a port with no name gets one, and a host port moves too', async () => {
-    const manifest = annotated({ 'sluice.dev/capture': 'port' }, { containers: [app({ ports: [{ containerPort: 80, hostPort: 8888 }] })] });
+    const manifest = annotated(
+      { 'sluice.dev/capture': 'port' },
+      { containers: [app({ ports: [{ containerPort: 80, hostPort: 8888 }] })] },
+    );
     const admitted = await admit(manifest);
-    expect(sidecarOf(admitted).ports).toContainEqual({ name: 'sluice-80', containerPort: 15100, hostPort: 8888, protocol: 'TCP' });
+    expect(sidecarOf(admitted).ports).toContainEqual({
+      name: 'sluice-80',
+      containerPort: 15100,
+      hostPort: 8888,
+      protocol: 'TCP',
+    });
     expect(admitted.spec.containers[0].ports[0].hostPort).toBeUndefined();
     expect(warningsFor(manifest)).toEqual([expect.stringContaining('targetPort "sluice-80"')]);
   });
 
   test.each<[string, object[]]>([
-    ['8080,9090', [{ name: 'http', containerPort: 15100 }, { name: 'sluice-9090', containerPort: 15101 }]],
+    [
+      '8080,9090',
+      [
+        { name: 'http', containerPort: 15100 },
+        { name: 'sluice-9090', containerPort: 15101 },
+      ],
+    ],
     ['8080', [{ name: 'http', containerPort: 15100 }]],
   ])('a name that two containers use still leads to the first, with ports %s', async (ports, expected) => {
-    const second = app({ name: 'second', ports: [{ name: 'http', containerPort: 9090 }], readinessProbe: { httpGet: { port: 'http' } } });
-    const admitted = await admit(annotated({ 'sluice.dev/capture': 'port', 'sluice.dev/ports': ports }, { containers: [app(), second] }));
+    const second = app({
+      name: 'second',
+      ports: [{ name: 'http', containerPort: 9090 }],
+      readinessProbe: { httpGet: { port: 'http' } },
+    });
+    const admitted = await admit(
+      annotated({ 'sluice.dev/capture': 'port', 'sluice.dev/ports': ports }, { containers: [app(), second] }),
+    );
     expect(sidecarOf(admitted).ports.slice(1)).toMatchObject(expected);
     // An application's container would win the name.
     expect(admitted.spec.containers.map(({ ports }: Json) => ports[0].name)).toEqual([undefined, undefined]);
@@ -228,7 +332,9 @@ describe('port capture', () => {
 
   test('a name that leads to a port which is not captured stays where it is', async () => {
     const first = app({ name: 'first', ports: [{ name: 'http', containerPort: 9090 }] });
-    const admitted = await admit(annotated({ 'sluice.dev/capture': 'port', 'sluice.dev/ports': '8080' }, { containers: [first, app()] }));
+    const admitted = await admit(
+      annotated({ 'sluice.dev/capture': 'port', 'sluice.dev/ports': '8080' }, { containers: [first, app()] }),
+    );
     expect(sidecarOf(admitted).ports.slice(1)).toMatchObject([{ name: 'sluice-8080' }]);
     expect(admitted.spec.containers[0].ports[0].name).toBe('http');
   });
@@ -239,7 +345,10 @@ describe('port capture', () => {
   });
 
   test('Services that pass the sidecar by are found', async () => {
-    const service = (name: string, port: object, selector: Json = { app: 'shop' }) => ({ metadata: { name }, spec: { selector, ports: [{ port: 80, ...port }] } });
+    const service = (name: string, port: object, selector: Json = { app: 'shop' }) => ({
+      metadata: { name },
+      spec: { selector, ports: [{ port: 80, ...port }] },
+    });
     const services = [
       service('by-number', { targetPort: 8080 }),
       service('by-default', { port: 8080 }),
@@ -257,10 +366,14 @@ describe('port capture', () => {
 
 describe('validation', () => {
   test('a refusal names the field', async () => {
-    await expect(admit(route('r', { matches: [{ pathRegex: '(' }] }))).rejects.toThrow(/denied the request: spec.matches\[0\].pathRegex: /);
+    await expect(admit(route('r', { matches: [{ pathRegex: '(' }] }))).rejects.toThrow(
+      /denied the request: spec.matches\[0\].pathRegex: /,
+    );
     const good = policy('p', { rules: [{ name: 'a', limits: [{ requests: 1, window: '1m' }] }] });
     await api.apply(good);
-    await expect(api.apply({ ...good, spec: storedBefore.spec })).rejects.toThrow('spec.rules[0].limits[0].window: must be from 1ms to 366d');
+    await expect(api.apply({ ...good, spec: storedBefore.spec })).rejects.toThrow(
+      'spec.rules[0].limits[0].window: must be from 1ms to 366d',
+    );
   });
 
   test('an invalid resource that is already stored can still be labelled and deleted', async () => {

@@ -35,7 +35,12 @@ const webhooks = (kind: string): Manifest => ({
     sideEffects: 'None',
   })),
 });
-const own = (kind: string, name: string, fields = {}): Manifest => ({ apiVersion: 'v1', kind, metadata: { namespace: SYSTEM, name }, ...fields });
+const own = (kind: string, name: string, fields = {}): Manifest => ({
+  apiVersion: 'v1',
+  kind,
+  metadata: { namespace: SYSTEM, name },
+  ...fields,
+});
 const rules = (requests = 10) => [{ name: 'per-client', per: ['clientIP'], limits: [{ requests, window: '1m' }] }];
 
 let api: ApiServer;
@@ -84,24 +89,41 @@ async function connectProxy(pod: Json, { audience = 'sluice.dev', apply = (async
   return { pod, client, received, latest, holds, trouble: () => JSON.stringify(troubles) };
 }
 
-const startProxy = async (manifest: Manifest, options?: Parameters<typeof connectProxy>[1]) => connectProxy(await api.create(manifest), options);
-const markReady = (pod: Manifest) => api.request('PATCH', `${manifestPath(pod)}/status`, { status: { conditions: [{ type: 'Ready', status: 'True' }] } });
+const startProxy = async (manifest: Manifest, options?: Parameters<typeof connectProxy>[1]) =>
+  connectProxy(await api.create(manifest), options);
+const markReady = (pod: Manifest) =>
+  api.request('PATCH', `${manifestPath(pod)}/status`, { status: { conditions: [{ type: 'Ready', status: 'True' }] } });
 const eventsOn = async ({ metadata }: Json) =>
-  (await api.request('GET', `/api/v1/namespaces/${metadata.namespace}/events?fieldSelector=involvedObject.uid=${metadata.uid}`)).items;
+  (
+    await api.request(
+      'GET',
+      `/api/v1/namespaces/${metadata.namespace}/events?fieldSelector=involvedObject.uid=${metadata.uid}`,
+    )
+  ).items;
 
 /** Waits for a status of the current generation. A condition is given as `STATUS/REASON`, and its message as `TYPEMessage`. */
 function expectStatus(manifest: Manifest, expected: Record<string, unknown>) {
   return eventually(async () => {
     const stored = await api.get(manifest);
     const { conditions, proxies, observedGeneration } = stored.status;
-    expect([observedGeneration, ...conditions.map((one: Json) => one.observedGeneration)]).toEqual(Array(5).fill(stored.metadata.generation));
-    const entries = conditions.flatMap(({ type, status, reason, message }: Json) => [[type, `${status}/${reason}`], [`${type}Message`, message]]);
+    expect([observedGeneration, ...conditions.map((one: Json) => one.observedGeneration)]).toEqual(
+      Array(5).fill(stored.metadata.generation),
+    );
+    const entries = conditions.flatMap(({ type, status, reason, message }: Json) => [
+      [type, `${status}/${reason}`],
+      [`${type}Message`, message],
+    ]);
     expect({ ...Object.fromEntries(entries), ...proxies }).toMatchObject(expected);
     return stored;
   });
 }
 
-const service = (namespace: string, name: string, spec: object): Manifest => ({ apiVersion: 'v1', kind: 'Service', metadata: { namespace, name }, spec });
+const service = (namespace: string, name: string, spec: object): Manifest => ({
+  apiVersion: 'v1',
+  kind: 'Service',
+  metadata: { namespace, name },
+  spec,
+});
 
 describe('tables', () => {
   test("follow a pod's labels, and carry the store and the count of holders", async () => {
@@ -117,7 +139,10 @@ describe('tables', () => {
 
     const keys = decodeEntries(await api.get(own('Secret', 'sluice-keys')));
     expect(keys['hash-key']).toMatch(/^[0-9a-f]{64}$/);
-    expect(orders.latest().store).toEqual({ url: `redis://:${keys['redis-password']}@sluice-redis:6379`, hashKey: keys['hash-key'] });
+    expect(orders.latest().store).toEqual({
+      url: `redis://:${keys['redis-password']}@sluice-redis:6379`,
+      hashKey: keys['hash-key'],
+    });
     expect(orders.latest().table.clientIP).toEqual({ trustedHops: 1 });
 
     await api.request('PATCH', manifestPath(proxyPod(namespace, 'mover')), { metadata: { labels: { app: 'orders' } } });
@@ -137,7 +162,8 @@ describe('tables', () => {
     const plain = await startProxy({ ...proxyPod(namespace, 'plain'), metadata: { namespace, name: 'plain' } });
     const accountless = await startProxy(proxyPod(SYSTEM, 'accountless'));
     await eventually(() => expect(wrong.trouble()).toContain('audience'));
-    for (const { trouble } of [plain, accountless]) await eventually(() => expect(trouble()).toContain('not known as a sidecar'));
+    for (const { trouble } of [plain, accountless])
+      await eventually(() => expect(trouble()).toContain('not known as a sidecar'));
     expect(plain.trouble()).toContain('the label sluice.dev/proxy');
     expect([...wrong.received, ...plain.received, ...accountless.received]).toEqual([]);
   });
@@ -149,7 +175,9 @@ describe('tables', () => {
     for (const manifest of [allowed, outsider]) await api.create(manifest);
     for (const namespace of [SYSTEM, 'tenant']) await api.serviceAccount(namespace, 'sluice-edge');
     const gateway = await startProxy(proxyPod(SYSTEM, 'edge', {}, 'sluice-edge'));
-    const lookalike = await startProxy(proxyPod('tenant', 'edge', { 'sluice.dev/proxy': 'gateway', 'sluice.dev/gateway': 'edge' }, 'sluice-edge'));
+    const lookalike = await startProxy(
+      proxyPod('tenant', 'edge', { 'sluice.dev/proxy': 'gateway', 'sluice.dev/gateway': 'edge' }, 'sluice-edge'),
+    );
 
     await gateway.holds('tenant/shop');
     await lookalike.holds();
@@ -189,7 +217,10 @@ describe('tables', () => {
       kind: 'EndpointSlice',
       metadata: { namespace, name: 'web-1', labels: { 'kubernetes.io/service-name': 'web' } },
       addressType: 'IPv4',
-      ports: [{ name: 'admin', port: 9000 }, { name: 'http', port: 8080 }],
+      ports: [
+        { name: 'admin', port: 9000 },
+        { name: 'http', port: 8080 },
+      ],
       endpoints,
     });
     const ready = { addresses: ['192.0.2.1'], conditions: { ready: true } };
@@ -198,9 +229,17 @@ describe('tables', () => {
     await api.create(web);
     const proxy = await startProxy(proxyPod(namespace, 'proxy'));
     await expectStatus(web, { ResolvedRefs: 'False/ServiceNotFound' });
-    const expectAddresses = (...addresses: string[]) => eventually(() => expect(proxy.latest().endpoints).toEqual({ 'endpoints/web:80': addresses }));
+    const expectAddresses = (...addresses: string[]) =>
+      eventually(() => expect(proxy.latest().endpoints).toEqual({ 'endpoints/web:80': addresses }));
 
-    await api.create(service(namespace, 'web', { ports: [{ name: 'admin', port: 81 }, { name: 'http', port: 80, targetPort: 'http' }] }));
+    await api.create(
+      service(namespace, 'web', {
+        ports: [
+          { name: 'admin', port: 81 },
+          { name: 'http', port: 80, targetPort: 'http' },
+        ],
+      }),
+    );
     await api.apply(slice(ready, draining));
     await expectAddresses('192.0.2.1:8080');
     const [entry] = proxy.latest().table.routes;
@@ -213,7 +252,13 @@ describe('tables', () => {
 
   test('come with the plug-ins where they use one', async () => {
     const namespace = await api.namespace('plugins');
-    await api.create(route('custom', { podSelector: { matchLabels: { app: 'user' } }, filters: [{ plugin: { name: 'example' } }] }, namespace));
+    await api.create(
+      route(
+        'custom',
+        { podSelector: { matchLabels: { app: 'user' } }, filters: [{ plugin: { name: 'example' } }] },
+        namespace,
+      ),
+    );
     const user = await startProxy(proxyPod(namespace, 'user', { app: 'user' }));
     const bystander = await startProxy(proxyPod(namespace, 'bystander'));
     for (const source of ['// one', '// two']) {
@@ -230,7 +275,12 @@ describe('status', () => {
     const namespace = await api.namespace('status');
     const limited = (requests: number) => policy('limited', { rules: rules(requests) }, namespace);
     await api.apply(limited(1));
-    const first = await expectStatus(limited(1), { Accepted: 'True/Accepted', Attached: 'False/NoProxies', Programmed: 'False/NoProxies', total: 0 });
+    const first = await expectStatus(limited(1), {
+      Accepted: 'True/Accepted',
+      Attached: 'False/NoProxies',
+      Programmed: 'False/NoProxies',
+      total: 0,
+    });
 
     let gate = Promise.resolve();
     await startProxy(proxyPod(namespace, 'quick'));
@@ -251,24 +301,34 @@ describe('status', () => {
 
   test("gives a proxy's reason for refusing a table or failing an entry, on the resources concerned alone", async () => {
     const namespace = await api.namespace('refusals');
-    const [old, plugged, novel] = ['old', 'plugged', 'novel'].map((name) => route(name, { matches: [{ path: `/${name}` }] }, namespace));
+    const [old, plugged, novel] = ['old', 'plugged', 'novel'].map((name) =>
+      route(name, { matches: [{ path: `/${name}` }] }, namespace),
+    );
     for (const manifest of [old!, plugged!]) await api.create(manifest);
     const apply: Behaviour = async ({ table }) => {
       if (table.routes.some(({ name }) => name === 'novel')) throw new Error('unknown field "novelty"');
       return [{ kind: 'Route', id: 'refusals/plugged', message: 'there is no plug-in "x"' }];
     };
     await startProxy(proxyPod(namespace, 'aged'), { apply });
-    await expectStatus(plugged!, { Programmed: 'False/ProxyError', ProgrammedMessage: 'Pod refusals/aged: there is no plug-in "x"', current: 0 });
+    await expectStatus(plugged!, {
+      Programmed: 'False/ProxyError',
+      ProgrammedMessage: 'Pod refusals/aged: there is no plug-in "x"',
+      current: 0,
+    });
 
     await api.create(novel!);
-    await expectStatus(novel!, { Programmed: 'False/TableRefused', ProgrammedMessage: expect.stringContaining('unknown field "novelty"') });
+    await expectStatus(novel!, {
+      Programmed: 'False/TableRefused',
+      ProgrammedMessage: expect.stringContaining('unknown field "novelty"'),
+    });
     await expectStatus(old!, { Programmed: 'True/Programmed' });
     expect(await (await leader()).metric('sluice_operator_proxies', { state: 'refused' })).toBe(1);
   });
 
   test('waits for a proxy that an edit no longer selects to let go', async () => {
     const namespace = await api.namespace('moving');
-    const selecting = (app: string) => policy('moved', { podSelector: { matchLabels: { app } }, rules: rules() }, namespace);
+    const selecting = (app: string) =>
+      policy('moved', { podSelector: { matchLabels: { app } }, rules: rules() }, namespace);
     await api.apply(selecting('old'));
     let gate = Promise.resolve();
     await startProxy(proxyPod(namespace, 'old', { app: 'old' }), { apply: () => gate.then(() => []) });
@@ -287,14 +347,34 @@ describe('status', () => {
     const proxy = await startProxy(proxyPod(namespace, 'proxy'));
     await api.apply(policy('edited', { rules: rules(7) }, namespace));
     await proxy.holds('invalid/edited');
-    const edited = policy('edited', { rules: [{ name: 'a', when: [{ pathRegex: '(' }], limits: [{ requests: 1, window: '1m' }] }] }, namespace);
-    const broken = route('broken', { matches: [{ path: '/admin/**' }], backends: [{ url: 'http://user:word@example.test' }] }, namespace);
+    const edited = policy(
+      'edited',
+      { rules: [{ name: 'a', when: [{ pathRegex: '(' }], limits: [{ requests: 1, window: '1m' }] }] },
+      namespace,
+    );
+    const broken = route(
+      'broken',
+      { matches: [{ path: '/admin/**' }], backends: [{ url: 'http://user:word@example.test' }] },
+      namespace,
+    );
     const anonymous = policy('anonymous', { rules: [{ ...rules()[0], per: ['user'] }] }, namespace);
     for (const manifest of [edited, broken, anonymous]) await api.apply(manifest);
 
-    await expectStatus(edited, { Accepted: 'False/Invalid', AcceptedMessage: expect.stringContaining('pathRegex'), Programmed: 'False/NotAccepted', current: 0 });
-    await expectStatus(broken, { Accepted: 'False/Invalid', AcceptedMessage: expect.stringContaining('spec.backends[0].url') });
-    await expectStatus(anonymous, { Accepted: 'True/AcceptedWithWarnings', AcceptedMessage: expect.stringContaining('anonymous'), Programmed: 'True/Programmed' });
+    await expectStatus(edited, {
+      Accepted: 'False/Invalid',
+      AcceptedMessage: expect.stringContaining('pathRegex'),
+      Programmed: 'False/NotAccepted',
+      current: 0,
+    });
+    await expectStatus(broken, {
+      Accepted: 'False/Invalid',
+      AcceptedMessage: expect.stringContaining('spec.backends[0].url'),
+    });
+    await expectStatus(anonymous, {
+      Accepted: 'True/AcceptedWithWarnings',
+      AcceptedMessage: expect.stringContaining('anonymous'),
+      Programmed: 'True/Programmed',
+    });
     expect(proxy.latest().table).toMatchObject({
       routes: [{ matches: [{ path: '/admin/**' }], broken: expect.any(String) }],
       policies: [{ name: 'anonymous' }, { name: 'edited', rules: rules(7) }],
@@ -305,12 +385,15 @@ describe('status', () => {
 describe('Events', () => {
   test('name the rule, the count and the top clients, for policies that the proxy holds', async () => {
     const namespace = await api.namespace('events');
-    const foreign = await api.create(policy('foreign', { podSelector: { matchLabels: { app: 'other' } }, rules: rules() }, namespace));
+    const foreign = await api.create(
+      policy('foreign', { podSelector: { matchLabels: { app: 'other' } }, rules: rules() }, namespace),
+    );
     const held = await api.create(policy(`${'a'.repeat(199)}-${'b'.repeat(53)}`, { rules: rules() }, namespace));
     const proxy = await startProxy(proxyPod(namespace, 'proxy'));
     await expectStatus(held, { current: 1 });
 
-    const report = ({ metadata }: Json, client: string, shadow = false) => proxy.client.exceeded({ policy: `events/${metadata.name}`, rule: 'per-client', shadow, client });
+    const report = ({ metadata }: Json, client: string, shadow = false) =>
+      proxy.client.exceeded({ policy: `events/${metadata.name}`, rule: 'per-client', shadow, client });
     report(foreign, 'clientIP=192.0.2.9');
     for (const last of [1, 2, 2]) report(held, `clientIP=192.0.2.${last}`);
     report(held, '', true);
@@ -335,11 +418,19 @@ describe('Events', () => {
 
   test('warn once of a Service that passes a port-captured pod by', async () => {
     const namespace = await api.namespace('bypass');
-    const annotations = { 'sluice.dev/captured': JSON.stringify({ mode: 'port', ports: [{ port: 8080, name: 'http' }] }) };
-    for (const pod of ['a', 'b'].map((name) => proxyPod(namespace, name, { app: 'web' }))) await api.create({ ...pod, metadata: { ...pod.metadata, annotations } });
-    const target = (name: string, targetPort: unknown) => api.create(service(namespace, name, { selector: { app: 'web' }, ports: [{ port: 80, targetPort }] }));
+    const annotations = {
+      'sluice.dev/captured': JSON.stringify({ mode: 'port', ports: [{ port: 8080, name: 'http' }] }),
+    };
+    for (const pod of ['a', 'b'].map((name) => proxyPod(namespace, name, { app: 'web' })))
+      await api.create({ ...pod, metadata: { ...pod.metadata, annotations } });
+    const target = (name: string, targetPort: unknown) =>
+      api.create(service(namespace, name, { selector: { app: 'web' }, ports: [{ port: 80, targetPort }] }));
     const [byName, byNumber] = [await target('by-name', 'http'), await target('by-number', 8080)];
-    await eventually(async () => expect(await eventsOn(byNumber)).toMatchObject([{ reason: 'SidecarBypassed', message: expect.stringContaining('"http"') }]));
+    await eventually(async () =>
+      expect(await eventsOn(byNumber)).toMatchObject([
+        { reason: 'SidecarBypassed', message: expect.stringContaining('"http"') },
+      ]),
+    );
     const later = await target('later', 8080);
     await eventually(async () => expect(await eventsOn(later)).toHaveLength(1));
     expect([(await eventsOn(byName)).length, (await eventsOn(byNumber)).length]).toEqual([0, 1]);
@@ -362,7 +453,9 @@ describe('credentials', () => {
       const ca = await publishedCa(api);
       expect(await publishedCa(api, 'trusting')).toBe(ca);
       for (const kind of ['Mutating', 'Validating']) {
-        expect((await api.get(webhooks(kind))).webhooks.map(({ clientConfig }: Json) => atob(clientConfig.caBundle))).toEqual([ca, ca]);
+        expect(
+          (await api.get(webhooks(kind))).webhooks.map(({ clientConfig }: Json) => atob(clientConfig.caBundle)),
+        ).toEqual([ca, ca]);
       }
       for (const port of replicas.flatMap(({ ports }) => [ports.webhooks, ports.control])) {
         expect(await servedCertificate(port, ca)).toBe(new X509Certificate(entries['tls.crt']!).fingerprint256);
@@ -386,11 +479,15 @@ describe('credentials', () => {
   test('are renewed with no restart, and the next CA is trusted before it signs', async () => {
     const sevenYearsAgoMs = Date.now() - 7 * 365 * 86_400_000;
     const aged = await renewCertificates({}, servingHosts({ name: 'sluice', namespace: SYSTEM }), sevenYearsAgoMs);
-    await api.request('PATCH', manifestPath(own('Secret', 'sluice-authority')), { data: encodeEntries(toEntries(aged)) });
+    await api.request('PATCH', manifestPath(own('Secret', 'sluice-authority')), {
+      data: encodeEntries(toEntries(aged)),
+    });
     const { entries, ca } = await expectAgreement();
     expect(entries['tls.crt']).not.toBe(aged.serving.cert);
     expect(ca).toBe(aged.authority.cert + entries['next-ca.crt']);
-    expect(await replicas[0]!.metric('sluice_operator_certificate_expiry_timestamp_seconds', { certificate: 'serving' })).toBeGreaterThan(Date.now() / 1000);
+    expect(
+      await replicas[0]!.metric('sluice_operator_certificate_expiry_timestamp_seconds', { certificate: 'serving' }),
+    ).toBeGreaterThan(Date.now() / 1000);
   });
 });
 
@@ -412,7 +509,9 @@ describe('a change of leader', () => {
     await api.create(marker);
     await expectStatus(marker, { Attached: 'False/NoProxies' });
     await (await connectProxy(pod)).holds('failover/limited');
-    await eventually(async () => expect(await replicas[0]!.metric('sluice_operator_proxies', { state: 'current' })).toBe(1));
+    await eventually(async () =>
+      expect(await replicas[0]!.metric('sluice_operator_proxies', { state: 'current' })).toBe(1),
+    );
     expect((await api.get(limited(1))).metadata.resourceVersion).toBe(before.metadata.resourceVersion);
   });
 
@@ -451,10 +550,19 @@ describe('the command', () => {
 
   test('names the field of a bad setting, and a port that is taken', async () => {
     const run = (settings: object) => {
-      writeFileSync(api.file('settings'), JSON.stringify({ namespace: SYSTEM, name: 'sluice', sidecar: { image: 'a' }, ...settings }));
+      writeFileSync(
+        api.file('settings'),
+        JSON.stringify({ namespace: SYSTEM, name: 'sluice', sidecar: { image: 'a' }, ...settings }),
+      );
       return runSluice(['operator', '--config', api.file('settings')], { env: { KUBECONFIG: api.kubeconfig } });
     };
-    expect(await run({ clientIP: { trustedProxies: ['x'] } })).toMatchObject({ code: 1, stderr: expect.stringContaining('clientIP.trustedProxies[0]') });
-    expect(await run({ listen: replicas[0]!.ports })).toMatchObject({ code: 1, stderr: expect.stringContaining('the address is in use') });
+    expect(await run({ clientIP: { trustedProxies: ['x'] } })).toMatchObject({
+      code: 1,
+      stderr: expect.stringContaining('clientIP.trustedProxies[0]'),
+    });
+    expect(await run({ listen: replicas[0]!.ports })).toMatchObject({
+      code: 1,
+      stderr: expect.stringContaining('the address is in use'),
+    });
   });
 });

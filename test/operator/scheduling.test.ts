@@ -51,7 +51,11 @@ test('a coalesced task runs at the earliest time asked for, and survives its own
   const task = () => {
     if (runs.push(Date.now()) === 1) throw new Error('once');
   };
-  const request = coalesce(task, { signal: new AbortController().signal, onError: (error) => errors.push(error), share: 1 });
+  const request = coalesce(task, {
+    signal: new AbortController().signal,
+    onError: (error) => errors.push(error),
+    share: 1,
+  });
   for (const withinMs of [500, 100, 300]) request(withinMs);
   jest.advanceTimersByTime(1000);
   request(0);

@@ -10,11 +10,31 @@ import { Metrics } from '../../src/telemetry/metrics.js';
 import { eventually } from '../support/processes.js';
 
 test('while a new leader waits for a pod, only what the last leader wrote stands', async () => {
-  const tracked = track('Route', { metadata: { namespace: 'a', name: 'r', uid: 'r', generation: 2 }, spec: {} }, undefined);
-  const client = { patch: async (_kind: unknown, _location: unknown, { status }: { status: Status }) => ({ metadata: {}, status }) };
-  const context = { client, logger: silentLogger, metrics: new OperatorMetrics(new Metrics()), signal: new AbortController().signal };
-  const newLeader = () => new StatusWriter(context as unknown as Context, { tracked: () => new Map([['a/r', tracked]]) } as unknown as Cluster);
-  const observed = (current: number) => ({ generation: 2, findings: { warnings: [] }, spread: { total: 2, current }, settling: true });
+  const tracked = track(
+    'Route',
+    { metadata: { namespace: 'a', name: 'r', uid: 'r', generation: 2 }, spec: {} },
+    undefined,
+  );
+  const client = {
+    patch: async (_kind: unknown, _location: unknown, { status }: { status: Status }) => ({ metadata: {}, status }),
+  };
+  const context = {
+    client,
+    logger: silentLogger,
+    metrics: new OperatorMetrics(new Metrics()),
+    signal: new AbortController().signal,
+  };
+  const newLeader = () =>
+    new StatusWriter(
+      context as unknown as Context,
+      { tracked: () => new Map([['a/r', tracked]]) } as unknown as Cluster,
+    );
+  const observed = (current: number) => ({
+    generation: 2,
+    findings: { warnings: [] },
+    spread: { total: 2, current },
+    settling: true,
+  });
 
   const writer = newLeader();
   for (const current of [0, 2]) {

@@ -9,16 +9,24 @@ import { TableCompiler } from '../../src/operator/tables/compiler.js';
 
 const config = operatorConfigSchema.parse({ namespace: 'system', name: 'sluice', sidecar: { image: 'a' } });
 const rules = [{ name: 'r', limits: [{ requests: 1, window: '1s' }] }];
-const stored = (name: string, podSelector?: object, metadata = {}) => ({ metadata: { namespace: 'a', name, uid: name, generation: 1, ...metadata }, spec: { podSelector, rules } });
-const policy = (name: string, podSelector?: object) => track<RateLimitPolicy>('RateLimitPolicy', stored(name, podSelector), undefined).resource!;
+const stored = (name: string, podSelector?: object, metadata = {}) => ({
+  metadata: { namespace: 'a', name, uid: name, generation: 1, ...metadata },
+  spec: { podSelector, rules },
+});
+const policy = (name: string, podSelector?: object) =>
+  track<RateLimitPolicy>('RateLimitPolicy', stored(name, podSelector), undefined).resource!;
 const holding = (...policies: RateLimitPolicy[]): Resources => ({ routes: [], policies, secrets: [], services: [] });
-const pod = (labels: Record<string, string>) => toProxyPod({ metadata: { namespace: 'a', name: 'p', labels }, spec: { containers: [] } });
+const pod = (labels: Record<string, string>) =>
+  toProxyPod({ metadata: { namespace: 'a', name: 'p', labels }, spec: { containers: [] } });
 
 test('pods share one table object exactly when their own tables would be equal', () => {
   const key = fc.constantFrom('app', 'tier', 'constructor');
   const labels = fc.dictionary(key, fc.constantFrom('', 'x', 'y'), { noNullPrototype: true });
   const expression = fc.record({ key, operator: fc.constantFrom('Exists', 'DoesNotExist') });
-  const selector = fc.oneof(fc.record({ matchLabels: labels }), fc.record({ matchExpressions: fc.array(expression, { maxLength: 2 }) }));
+  const selector = fc.oneof(
+    fc.record({ matchLabels: labels }),
+    fc.record({ matchExpressions: fc.array(expression, { maxLength: 2 }) }),
+  );
   fc.assert(
     fc.property(fc.array(selector, { maxLength: 4 }), fc.array(labels, { maxLength: 8 }), (selectors, labelSets) => {
       const resources = holding(...selectors.map((one, index) => policy(`p${index}`, one)));
@@ -38,7 +46,8 @@ test('an edit for other pods leaves a table, and its assignment, the same object
   const compiler = new TableCompiler(config, { resources: () => resources });
   const table = compiler.tableFor(pod({}))!;
   const supplies = { store: { url: 'memory://', hashKey: 'k' }, plugins: undefined };
-  const assign = (count: number, previous = new Map()) => buildAssignments(new Map([[table, count]]), previous, { endpoints: () => [] }, supplies);
+  const assign = (count: number, previous = new Map()) =>
+    buildAssignments(new Map([[table, count]]), previous, { endpoints: () => [] }, supplies);
   const before = assign(2);
 
   resources = holding(mine, policy('theirs', { matchLabels: { app: 'other' } }));
@@ -69,5 +78,7 @@ test('a resource is parsed again for a new generation or a namesake, and not for
   for (const change of [{ generation: 2 }, { uid: 'new' }]) {
     expect(track('RateLimitPolicy', stored('p', undefined, change), first).resource?.metadata).toMatchObject(change);
   }
-  expect(track('RateLimitPolicy', { ...stored('p', undefined, { uid: 'new' }), spec: {} }, first).resource).toBeUndefined();
+  expect(
+    track('RateLimitPolicy', { ...stored('p', undefined, { uid: 'new' }), spec: {} }, first).resource,
+  ).toBeUndefined();
 });

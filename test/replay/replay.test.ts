@@ -25,12 +25,26 @@ function saved(content: string | Buffer) {
 
 const START = Date.UTC(2025, 2, 1, 12);
 const line = (atMs: number, fields: object = {}) =>
-  JSON.stringify({ time: new Date(START + atMs), clientIP: '192.0.2.1', method: 'GET', path: '/', status: 200, ...fields });
+  JSON.stringify({
+    time: new Date(START + atMs),
+    clientIP: '192.0.2.1',
+    method: 'GET',
+    path: '/',
+    status: 200,
+    ...fields,
+  });
 const rule = (limit: object, more: object = {}) => ({ name: 'r', per: ['clientIP'], limits: [limit], ...more });
 const perMinute = (requests: number, more?: object) => rule({ requests, window: '1m' }, more);
 
-async function replay(rules: object[], lines: string[], { more = [] as object[], spec = {}, trustedProxies = undefined as string[] | undefined } = {}) {
-  const run = new Replay(await readTable([saved(toYaml([policy('p', { rules, ...spec }), ...more]))], { trustedProxies }), undefined);
+async function replay(
+  rules: object[],
+  lines: string[],
+  { more = [] as object[], spec = {}, trustedProxies = undefined as string[] | undefined } = {},
+) {
+  const run = new Replay(
+    await readTable([saved(toYaml([policy('p', { rules, ...spec }), ...more]))], { trustedProxies }),
+    undefined,
+  );
   for (const each of lines) run.add(each);
   return run.finish();
 }
@@ -38,8 +52,10 @@ async function replay(rules: object[], lines: string[], { more = [] as object[],
 const COMMON = '192.0.2.1 - - [01/Mar/2025:14:00:00 +0200] "GET /a?b=1 HTTP/1.1" 401 12';
 const COMBINED = `${COMMON} "-" "curl \\"8\\""`;
 const INGRESS = `${COMBINED} 90 0.250 [ns-a-80] [] 10.0.0.1:80, 10.0.0.2:80 0, 12 0.100, 0.140 502, 401 abc`;
-const ENVOY = '[2025-03-01T12:00:00.000Z] "GET /a?b=1 HTTP/2" 401 - 0 12 250 240 "198.51.100.9,192.0.2.1" "curl" "id" "shop.example" "10.0.0.1:80"';
-const ISTIO = '[2025-03-01T12:00:00.000Z] "GET /a?b=1 HTTP/1.1" 401 - via_upstream - "-" 0 12 250 240 "-" "curl" "id" "shop.example" "10.0.0.1:80" inbound|80|| 10.0.0.3:1 10.0.0.1:80 192.0.2.1:4711 - default';
+const ENVOY =
+  '[2025-03-01T12:00:00.000Z] "GET /a?b=1 HTTP/2" 401 - 0 12 250 240 "198.51.100.9,192.0.2.1" "curl" "id" "shop.example" "10.0.0.1:80"';
+const ISTIO =
+  '[2025-03-01T12:00:00.000Z] "GET /a?b=1 HTTP/1.1" 401 - via_upstream - "-" 0 12 250 240 "-" "curl" "id" "shop.example" "10.0.0.1:80" inbound|80|| 10.0.0.3:1 10.0.0.1:80 192.0.2.1:4711 - default';
 const SLUICE = line(0, { path: '/a?b=1', status: 401, upstreamMs: 240.2, durationMs: 250, host: 'shop.example' });
 const SAMPLES = [COMMON, COMBINED, INGRESS, ENVOY, ISTIO, SLUICE];
 
@@ -64,11 +80,23 @@ describe('formats', () => {
     ['common', `access.log.1:${COMMON}`, { host: '' }],
     ['common', `shop.example ${COMMON}`, { host: 'shop.example', user: undefined }],
     ['common', `198.51.100.9, ${COMMON}`, { headers: ['x-forwarded-for', '198.51.100.9, 192.0.2.1'], user: undefined }],
-    ['combined', `${COMMON} "-" "-" "unknown, 198.51.100.9"`, { headers: ['x-forwarded-for', 'unknown, 198.51.100.9'] }],
+    [
+      'combined',
+      `${COMMON} "-" "-" "unknown, 198.51.100.9"`,
+      { headers: ['x-forwarded-for', 'unknown, 198.51.100.9'] },
+    ],
     ['sluice', `  ${SLUICE},`, timed],
     ['sluice', SLUICE, { ...timed, host: 'shop.example' }],
   ])('%s (%#)', (name, text, fields) => {
-    expect(parseLogLine(text)).toMatchObject({ format: { name }, timeMs: START, peer: '192.0.2.1', method: 'GET', target: '/a?b=1', status: 401, ...fields });
+    expect(parseLogLine(text)).toMatchObject({
+      format: { name },
+      timeMs: START,
+      peer: '192.0.2.1',
+      method: 'GET',
+      target: '/a?b=1',
+      status: 401,
+      ...fields,
+    });
   });
 
   test.each([
@@ -79,24 +107,39 @@ describe('formats', () => {
     'web-7d9f nginx ',
     'Mar  1 12:00:01 10.0.0.9 nginx[12]: ',
   ])('the prefix "%s" changes nothing', (prefix) => {
-    for (const sample of [...SAMPLES, `shop.example:443 ${COMBINED}`]) expect(parseLogLine(prefix + sample)).toEqual(parseLogLine(sample));
+    for (const sample of [...SAMPLES, `shop.example:443 ${COMBINED}`])
+      expect(parseLogLine(prefix + sample)).toEqual(parseLogLine(sample));
   });
 
   test("Docker's wrapping changes nothing", () => {
-    for (const sample of SAMPLES) expect(parseLogLine(JSON.stringify({ log: `${sample}\n`, stream: 'stdout' }))).toEqual(parseLogLine(sample));
+    for (const sample of SAMPLES)
+      expect(parseLogLine(JSON.stringify({ log: `${sample}\n`, stream: 'stdout' }))).toEqual(parseLogLine(sample));
   });
 
   test.each(['2001:db8::1', '[2001:db8::1]', '[2001:db8::1]:4711'])('the peer %s', (peer) => {
-    for (const prefix of ['', 'web-1 | ']) expect(parseLogLine(prefix + COMMON.replace('192.0.2.1', peer))).toMatchObject({ peer: '2001:db8::1', host: '' });
+    for (const prefix of ['', 'web-1 | '])
+      expect(parseLogLine(prefix + COMMON.replace('192.0.2.1', peer))).toMatchObject({ peer: '2001:db8::1', host: '' });
   });
 
   test('damaged lines are read or counted, and never crash the report', async () => {
-    const junk = fc.oneof(fc.constantFrom(...'"\\[] -:,%{}', '\\x', '9'.repeat(400), 'null'), fc.string({ unit: 'binary', maxLength: 3 }));
-    const damaged = fc.tuple(fc.constantFrom(...SAMPLES), fc.array(fc.tuple(fc.nat(160), fc.nat(6), junk), { maxLength: 3 }))
-      .map(([sample, edits]) => edits.reduce((text, [at, cut, insert]) => text.slice(0, at) + insert + text.slice(at + cut), sample));
-    const long = [...'"\\[ -1', '" "', '- [', '\\"'].flatMap((unit) => SAMPLES.flatMap((sample) => [10, 45, 100].map((at) => sample.slice(0, at) + unit.repeat(40_000))));
+    const junk = fc.oneof(
+      fc.constantFrom(...'"\\[] -:,%{}', '\\x', '9'.repeat(400), 'null'),
+      fc.string({ unit: 'binary', maxLength: 3 }),
+    );
+    const damaged = fc
+      .tuple(fc.constantFrom(...SAMPLES), fc.array(fc.tuple(fc.nat(160), fc.nat(6), junk), { maxLength: 3 }))
+      .map(([sample, edits]) =>
+        edits.reduce((text, [at, cut, insert]) => text.slice(0, at) + insert + text.slice(at + cut), sample),
+      );
+    const long = [...'"\\[ -1', '" "', '- [', '\\"'].flatMap((unit) =>
+      SAMPLES.flatMap((sample) => [10, 45, 100].map((at) => sample.slice(0, at) + unit.repeat(40_000))),
+    );
     const lines = [...fc.sample(damaged, { seed: 1, numRuns: 5000 }), ...long];
-    const limits = [{ requests: 5, window: '1s', algorithm: 'TokenBucket' }, { upstreamTime: '1s', period: 'Month' }, { concurrent: 2 }];
+    const limits = [
+      { requests: 5, window: '1s', algorithm: 'TokenBucket' },
+      { upstreamTime: '1s', period: 'Month' },
+      { concurrent: 2 },
+    ];
     const report = await replay([{ name: 'r', per: ['clientIP', 'path', 'user'], limits }], lines);
     expect(report.total + report.outOfOrder + report.unreadable.count).toBe(lines.length);
     expect(report.total).toBeGreaterThan(1000);
@@ -107,65 +150,160 @@ describe('formats', () => {
 describe('judging', () => {
   test('who was limited, and how close the rest came', async () => {
     const burst = (clientIP: string, count: number) => Array.from({ length: count }, (_, n) => line(n, { clientIP }));
-    const report = await replay([perMinute(5)], [...burst('192.0.2.1', 8), ...burst('192.0.2.2', 3), ...burst('2001:db8::1', 1), line(60_000), '', 'junk']);
-    expect(Object.entries(report).slice(0, 2)).toEqual([['total', 13], ['limited', 3]]);
+    const report = await replay(
+      [perMinute(5)],
+      [...burst('192.0.2.1', 8), ...burst('192.0.2.2', 3), ...burst('2001:db8::1', 1), line(60_000), '', 'junk'],
+    );
+    expect(Object.entries(report).slice(0, 2)).toEqual([
+      ['total', 13],
+      ['limited', 3],
+    ]);
     expect(report.rules[0]).toMatchObject({
       clients: 3,
       mostLimited: [{ client: 'clientIP=192.0.2.1', requests: 9, limited: 3 }],
-      closest: [{ client: 'clientIP=192.0.2.2', used: 3, capacity: 5, limit: '1m' }, { client: 'clientIP=2001:db8::/64' }],
+      closest: [
+        { client: 'clientIP=192.0.2.2', used: 3, capacity: 5, limit: '1m' },
+        { client: 'clientIP=2001:db8::/64' },
+      ],
       histogram: [1, 0, 1, 0, 0].map((clients) => ({ clients })),
     });
     expect(report.unreadable).toMatchObject({ count: 1, first: [{ line: 15, text: 'junk' }] });
   });
 
   test('shadow rules count as limiting, and Exempt and Deny apply', async () => {
-    const rules = [{ name: 'e', action: 'Exempt', when: [{ path: '/health' }] }, { name: 'd', action: 'Deny', when: [{ path: '/admin/**' }] }, perMinute(1)];
-    const lines = ['/health', '/health', '/x/../%61dmin', '/', 'http://shop.example/', '/%zz'].map((path) => line(0, { path }));
+    const rules = [
+      { name: 'e', action: 'Exempt', when: [{ path: '/health' }] },
+      { name: 'd', action: 'Deny', when: [{ path: '/admin/**' }] },
+      perMinute(1),
+    ];
+    const lines = ['/health', '/health', '/x/../%61dmin', '/', 'http://shop.example/', '/%zz'].map((path) =>
+      line(0, { path }),
+    );
     for (const mode of ['Enforce', 'Shadow']) {
       const report = await replay(rules, lines, { spec: { mode } });
-      expect(report).toMatchObject({ total: 6, limited: 2, malformed: 1, rules: [{ matched: 2, limited: 0 }, { limited: 1 }, { matched: 2, limited: 1 }] });
+      expect(report).toMatchObject({
+        total: 6,
+        limited: 2,
+        malformed: 1,
+        rules: [{ matched: 2, limited: 0 }, { limited: 1 }, { matched: 2, limited: 1 }],
+      });
     }
   });
 
   test.each<[string, object, string[], object]>([
-    ['statuses are refunded', perMinute(2, { countStatus: ['401'] }), [200, 200, 200, 401, 499, 200].map((status, n) => line(n, { status })), { limited: 1 }],
-    ['upstream time is charged at the end', rule({ upstreamTime: '1s', window: '1m' }), [0, 100, 2000].map((at) => line(at, { upstreamMs: 1500, durationMs: 1500 })), { limited: 1 }],
-    ['slots are held to the end', rule({ concurrent: 1 }), [line(0, { durationMs: 90_000 }), line(80_000), line(90_001)], { limited: 1 }],
-    ['a bucket queues', rule({ requests: 1, window: '1s', algorithm: 'TokenBucket', maxDelay: '1s' }), [line(0), line(0), line(0)], { limited: 1, delayed: 1 }],
-    ['a lock-out lasts', rule({ requests: 1, window: '1s', blockFor: '1h' }), [line(0), line(1), line(60_000), line(3_700_000)], { limited: 2 }],
-    ["months are the log's", rule({ requests: 1, period: 'Month' }), [-86_400_000, 0, 86_400_000].map((at) => line(at)), { limited: 1 }],
-    ['a missing response header takes its default', perMinute(5, { responseCost: { header: 'X-Used', default: 4 } }), [COMMON, COMMON], { limited: 1, lacks: ['responseHeader:X-Used'] }],
-    ['a key that the log lacks is not guessed', perMinute(1, { per: ['header:X-Key'] }), [COMBINED, COMBINED], { limited: 0, skipped: 2, lacks: ['header:x-key'] }],
-    ['a key that it has is used', perMinute(1, { per: ['header:User-Agent', 'query:b'] }), [COMBINED, COMBINED], { limited: 1, lacks: [] }],
-    ['a lacking condition is named', perMinute(1, { when: [{ hosts: ['a.example'] }] }), [COMBINED], { matched: 0, lacks: ['host'] }],
+    [
+      'statuses are refunded',
+      perMinute(2, { countStatus: ['401'] }),
+      [200, 200, 200, 401, 499, 200].map((status, n) => line(n, { status })),
+      { limited: 1 },
+    ],
+    [
+      'upstream time is charged at the end',
+      rule({ upstreamTime: '1s', window: '1m' }),
+      [0, 100, 2000].map((at) => line(at, { upstreamMs: 1500, durationMs: 1500 })),
+      { limited: 1 },
+    ],
+    [
+      'slots are held to the end',
+      rule({ concurrent: 1 }),
+      [line(0, { durationMs: 90_000 }), line(80_000), line(90_001)],
+      { limited: 1 },
+    ],
+    [
+      'a bucket queues',
+      rule({ requests: 1, window: '1s', algorithm: 'TokenBucket', maxDelay: '1s' }),
+      [line(0), line(0), line(0)],
+      { limited: 1, delayed: 1 },
+    ],
+    [
+      'a lock-out lasts',
+      rule({ requests: 1, window: '1s', blockFor: '1h' }),
+      [line(0), line(1), line(60_000), line(3_700_000)],
+      { limited: 2 },
+    ],
+    [
+      "months are the log's",
+      rule({ requests: 1, period: 'Month' }),
+      [-86_400_000, 0, 86_400_000].map((at) => line(at)),
+      { limited: 1 },
+    ],
+    [
+      'a missing response header takes its default',
+      perMinute(5, { responseCost: { header: 'X-Used', default: 4 } }),
+      [COMMON, COMMON],
+      { limited: 1, lacks: ['responseHeader:X-Used'] },
+    ],
+    [
+      'a key that the log lacks is not guessed',
+      perMinute(1, { per: ['header:X-Key'] }),
+      [COMBINED, COMBINED],
+      { limited: 0, skipped: 2, lacks: ['header:x-key'] },
+    ],
+    [
+      'a key that it has is used',
+      perMinute(1, { per: ['header:User-Agent', 'query:b'] }),
+      [COMBINED, COMBINED],
+      { limited: 1, lacks: [] },
+    ],
+    [
+      'a lacking condition is named',
+      perMinute(1, { when: [{ hosts: ['a.example'] }] }),
+      [COMBINED],
+      { matched: 0, lacks: ['host'] },
+    ],
     ['a log with no user is named', perMinute(1, { per: ['user'] }), [COMMON, COMMON], { limited: 1, lacks: ['user'] }],
-    ['a host name is no address', perMinute(0), [COMMON.replace('192.0.2.1', 'pc.example')], { limited: 0, skipped: 1, lacks: ['clientIP'] }],
+    [
+      'a host name is no address',
+      perMinute(0),
+      [COMMON.replace('192.0.2.1', 'pc.example')],
+      { limited: 0, skipped: 1, lacks: ['clientIP'] },
+    ],
   ])('%s', async (_, each, lines, expected) => expect((await replay([each], lines)).rules[0]).toMatchObject(expected));
 
   test('Routes and trusted proxies decide as in the proxy', async () => {
     const more = [route('a', { matches: [{ path: '/a' }] })];
-    const report = await replay([perMinute(0)], [ENVOY, line(0)], { more, spec: { targetRefs: [{ name: 'a' }] }, trustedProxies: ['192.0.2.0/24'] });
+    const report = await replay([perMinute(0)], [ENVOY, line(0)], {
+      more,
+      spec: { targetRefs: [{ name: 'a' }] },
+      trustedProxies: ['192.0.2.0/24'],
+    });
     expect(report.rules[0]).toMatchObject({ matched: 1, mostLimited: [{ client: 'clientIP=198.51.100.9' }] });
   });
 
   test('lines a little out of order change nothing, and those far out are left out', async () => {
     const times = Array.from({ length: 3 * SORTED_LINES }, (_, n) => n * 100);
     const shuffled = times.toSorted((a, b) => a + ((a * 7919) % 9001) - b - ((b * 7919) % 9001));
-    const report = await replay([rule({ requests: 7, window: '1s' })], [...shuffled, 5].map((at) => line(at)));
+    const report = await replay(
+      [rule({ requests: 7, window: '1s' })],
+      [...shuffled, 5].map((at) => line(at)),
+    );
     expect(report).toMatchObject({ total: times.length, limited: 0.3 * times.length, outOfOrder: 1 });
   });
 
   test('a busy log whose lines are seconds late counts as the sorted one does', async () => {
-    const requests = Array.from({ length: 8 * SORTED_LINES }, (_, n) => ({ at: n >> 1, late: (n * 7919) % 9001, clientIP: `10.0.0.${n % 100}` }));
-    const lines = requests.toSorted((a, b) => a.at + a.late - b.at - b.late).map(({ at, clientIP }) => line(at, { clientIP }));
+    const requests = Array.from({ length: 8 * SORTED_LINES }, (_, n) => ({
+      at: n >> 1,
+      late: (n * 7919) % 9001,
+      clientIP: `10.0.0.${n % 100}`,
+    }));
+    const lines = requests
+      .toSorted((a, b) => a.at + a.late - b.at - b.late)
+      .map(({ at, clientIP }) => line(at, { clientIP }));
     // Each client sends 20 requests a second.
-    expect(await replay([rule({ requests: 15, window: '1s' })], lines)).toMatchObject({ limited: lines.length / 4, outOfOrder: 0 });
+    expect(await replay([rule({ requests: 15, window: '1s' })], lines)).toMatchObject({
+      limited: lines.length / 4,
+      outOfOrder: 0,
+    });
   });
 
   test('idle clients are forgotten, but not the notable ones', async () => {
     const crowd = Array.from({ length: 25_000 }, (_, n) => line(1000 * n, { clientIP: `10.0.${n >> 8}.${n & 255}` }));
     const report = await replay([perMinute(1)], [line(0), line(0), ...crowd]);
-    expect(report.rules[0]).toMatchObject({ clients: 25_001, clientsExact: false, mostLimited: [{ client: 'clientIP=192.0.2.1' }] });
+    expect(report.rules[0]).toMatchObject({
+      clients: 25_001,
+      clientsExact: false,
+      mostLimited: [{ client: 'clientIP=192.0.2.1' }],
+    });
   });
 
   test('the agenda gives the earliest first', () => {
@@ -206,7 +344,9 @@ describe('files', () => {
 });
 
 describe('the command', () => {
-  const manifests = [policy('p', { rules: [perMinute(3, { per: ['path'], limits: [{ requests: 3, window: '1h' }] })] })];
+  const manifests = [
+    policy('p', { rules: [perMinute(3, { per: ['path'], limits: [{ requests: 3, window: '1h' }] })] }),
+  ];
 
   test("agrees with a real proxy about that proxy's own log", async () => {
     const backend = await startBackend();
@@ -215,9 +355,16 @@ describe('the command', () => {
       let refused = 0;
       for (const path of 'aaaaabbbbc') if ((await fetch(`${sluice.url}/${path}`)).status === 429) refused++;
       await eventually(() => expect(sluice.stdout().trim().split('\n')).toHaveLength(10));
-      const { stdout } = await runSluice(['replay', '--config', sluice.config, '-o', 'json', '-'], { input: gzipSync(sluice.stdout()) });
+      const { stdout } = await runSluice(['replay', '--config', sluice.config, '-o', 'json', '-'], {
+        input: gzipSync(sluice.stdout()),
+      });
       expect(refused).toBe(3);
-      expect(JSON.parse(stdout)).toMatchObject({ total: 10, limited: refused, formats: ['sluice'], unreadable: { count: 0 } });
+      expect(JSON.parse(stdout)).toMatchObject({
+        total: 10,
+        limited: refused,
+        formats: ['sluice'],
+        unreadable: { count: 0 },
+      });
     } finally {
       await Promise.all([sluice.stop(), backend.stop()]);
     }
@@ -226,7 +373,13 @@ describe('the command', () => {
   test('prints a report for people, and refuses what is no log', async () => {
     const config = saved(toYaml(manifests));
     const { stdout } = await runSluice(['replay', '--config', config, saved([...SAMPLES, line(0)].join('\n'))]);
-    expect(stdout).toMatch(/^3 of 7 requests \(42.9%\) would have been limited.[^]*path=\/a {2}3 {2}of 6 requests[^]*limited {2}1 {2}█/);
-    expect(await runSluice(['replay', '--config', config, config])).toMatchObject({ code: 1, stdout: '', stderr: expect.stringContaining('line 1: not an HTTP request') });
+    expect(stdout).toMatch(
+      /^3 of 7 requests \(42.9%\) would have been limited.[^]*path=\/a {2}3 {2}of 6 requests[^]*limited {2}1 {2}█/,
+    );
+    expect(await runSluice(['replay', '--config', config, config])).toMatchObject({
+      code: 1,
+      stdout: '',
+      stderr: expect.stringContaining('line 1: not an HTTP request'),
+    });
   });
 });

@@ -13,7 +13,14 @@ const MODES = ['Local', 'Allow', 'Deny'];
 const policies = MODES.map((mode) =>
   policy(mode.toLowerCase(), {
     onStoreFailure: mode,
-    rules: [{ name: 'rule', when: [{ path: `/${mode}` }], per: ['header:x-client'], limits: [{ requests: AMOUNT, window: '1h' }] }],
+    rules: [
+      {
+        name: 'rule',
+        when: [{ path: `/${mode}` }],
+        per: ['header:x-client'],
+        limits: [{ requests: AMOUNT, window: '1h' }],
+      },
+    ],
   }),
 );
 
@@ -63,11 +70,21 @@ function useStore<S extends { url: string; stop(): Promise<unknown> }>(start: ()
   async function survives({ begin, end, cause, losesCounts }: Fault) {
     await isUp();
     const proxy = context.proxies[0]!;
-    const degraded = () => Promise.all(MODES.map(async (mode) => (await proxy.metric('sluice_ratelimit_degraded_total', { policy: `default/${mode.toLowerCase()}` }))!));
+    const degraded = () =>
+      Promise.all(
+        MODES.map(
+          async (mode) =>
+            (await proxy.metric('sluice_ratelimit_degraded_total', { policy: `default/${mode.toLowerCase()}` }))!,
+        ),
+      );
     const calls = async () => (await proxy.metric('sluice_store_duration_seconds_count'))!;
     const client = newClient();
     await statuses('/Local', client, 2);
-    const before = { degraded: await degraded(), errors: (await proxy.metric('sluice_store_errors_total'))!, log: proxy.stderr().length };
+    const before = {
+      degraded: await degraded(),
+      errors: (await proxy.metric('sluice_store_errors_total'))!,
+      log: proxy.stderr().length,
+    };
 
     await begin();
     try {
@@ -95,7 +112,12 @@ function useStore<S extends { url: string; stop(): Promise<unknown> }>(start: ()
   return context;
 }
 
-const killed = (server: Server): Fault => ({ begin: server.kill, end: server.restart, cause: /ECONNREFUSED/, losesCounts: true });
+const killed = (server: Server): Fault => ({
+  begin: server.kill,
+  end: server.restart,
+  cause: /ECONNREFUSED/,
+  losesCounts: true,
+});
 const frozen = (server: Server): Fault => ({ begin: server.freeze, end: server.thaw, cause: /no answer/ });
 
 describe('Redis', () => {
@@ -160,11 +182,16 @@ describe('Cluster', () => {
     await store.isUp();
     const client = newClient();
     const remaining: unknown[] = [];
-    const send = async () => remaining.push((await store.proxies[remaining.length % 2]!.get('/Deny', client)).remaining);
-    const keys = async () => (await Promise.all(store.server.nodes.map((node) => node.command<string[]>('KEYS', '*/deny:*')))).flat();
+    const send = async () =>
+      remaining.push((await store.proxies[remaining.length % 2]!.get('/Deny', client)).remaining);
+    const keys = async () =>
+      (await Promise.all(store.server.nodes.map((node) => node.command<string[]>('KEYS', '*/deny:*')))).flat();
     const others = await keys();
     await send();
-    await store.server.moveSlotOf((await keys()).find((key) => !others.includes(key))!, send);
+    await store.server.moveSlotOf(
+      (await keys()).find((key) => !others.includes(key))!,
+      send,
+    );
     await send();
     await send();
     expect(remaining).toEqual(['4', '3', '2', '1', '0']);
@@ -172,7 +199,11 @@ describe('Cluster', () => {
 
   test('frozen', () => {
     const { nodes } = store.server;
-    return store.survives({ begin: () => nodes.forEach((node) => node.freeze()), end: () => nodes.forEach((node) => node.thaw()), cause: /no answer/ });
+    return store.survives({
+      begin: () => nodes.forEach((node) => node.freeze()),
+      end: () => nodes.forEach((node) => node.thaw()),
+      cause: /no answer/,
+    });
   });
 });
 
@@ -193,7 +224,13 @@ test('a wrong password is logged as that, without the password, and the proxy se
     await eventually(() => expect(proxy.stderr()).toContain('wrong user or password'));
     expect(proxy.stderr()).not.toContain('hunter2');
 
-    const refused = await runSluice(['proxy', '--config', proxy.config, '--store', 'redis://:hunter2@127.0.0.1:1?tmeout=1']);
+    const refused = await runSluice([
+      'proxy',
+      '--config',
+      proxy.config,
+      '--store',
+      'redis://:hunter2@127.0.0.1:1?tmeout=1',
+    ]);
     expect(refused).toMatchObject({ code: 1, stderr: expect.stringContaining('unknown option "tmeout"') });
     expect(refused.stderr).not.toContain('hunter2');
   } finally {

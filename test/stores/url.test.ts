@@ -11,18 +11,34 @@ test.each<[string, Record<string, unknown>]>([
   ['memory://?maxKeys=500', { maxKeys: 500 }],
   [' REDIS://cache\n', { kind: 'redis', endpoint: at('cache', 6379), db: 0, password: undefined, tls: undefined }],
   ['redis://:a:b@c@[::1]:7000/3', { endpoint: at('::1', 7000), db: 3, username: undefined, password: 'a:b@c' }],
-  ['rediss://app:p%2Fw+@h/?ca=/ca.pem&servername=n', { username: 'app', password: 'p/w+', tls: { ca: '/ca.pem', servername: 'n' } }],
+  [
+    'rediss://app:p%2Fw+@h/?ca=/ca.pem&servername=n',
+    { username: 'app', password: 'p/w+', tls: { ca: '/ca.pem', servername: 'n' } },
+  ],
   [
     'redis+sentinel://:pw@a,b:1/main/2?sentinelPassword=a+b&tls=true',
-    { sentinels: [at('a', 26379), at('b', 1)], master: 'main', db: 2, password: 'pw', sentinelPassword: 'a+b', tls: { verify: 'full' } },
+    {
+      sentinels: [at('a', 26379), at('b', 1)],
+      master: 'main',
+      db: 2,
+      password: 'pw',
+      sentinelPassword: 'a+b',
+      tls: { verify: 'full' },
+    },
   ],
   ['redis+cluster://a:1,[fe80::1]', { kind: 'cluster', seeds: [at('a', 1), at('fe80::1', 6379)], tls: undefined }],
-  ['postgresql://app:pw@db', { kind: 'postgres', endpoint: at('db', 5432), user: 'app', database: 'app', tls: undefined }],
+  [
+    'postgresql://app:pw@db',
+    { kind: 'postgres', endpoint: at('db', 5432), user: 'app', database: 'app', tls: undefined },
+  ],
   ['postgres://app@db/limits?sslmode=require&schema=s', { database: 'limits', schema: 's', tls: { verify: 'none' } }],
   ['postgres://app@db/x?sslmode=require&sslrootcert=/ca', { tls: { verify: 'ca', ca: '/ca' } }],
   ['postgres://app@db/x?sslrootcert=/ca', { tls: { verify: 'full' } }],
   ['consul://agent', { kind: 'consul', endpoint: at('agent', 8500), folder: 'sluice', token: undefined }],
-  ['consul://agent:8501/a/b/?token=t&dc=eu&tls=true', { folder: 'a/b', token: 't', datacenter: 'eu', tls: { verify: 'full' } }],
+  [
+    'consul://agent:8501/a/b/?token=t&dc=eu&tls=true',
+    { folder: 'a/b', token: 't', datacenter: 'eu', tls: { verify: 'full' } },
+  ],
 ])('reads %j', (url, address) => {
   expect(parseStoreUrl(url)).toMatchObject(address);
 });
@@ -79,7 +95,9 @@ test('any password survives when it is percent-encoded', () => {
 });
 
 test('a password that is not encoded is read as one, or refused without being shown', () => {
-  const password = fc.array(fc.constantFrom('hunter2', '1', ...'/?#@:%&=,[] '), { minLength: 1 }).map((parts) => parts.join(''));
+  const password = fc
+    .array(fc.constantFrom('hunter2', '1', ...'/?#@:%&=,[] '), { minLength: 1 })
+    .map((parts) => parts.join(''));
   const scheme = fc.constantFrom('redis', 'redis+sentinel', 'redis+cluster', 'postgres', 'consul');
   const isSafe = fc.property(scheme, password, (name, text) => {
     let outcome: unknown;

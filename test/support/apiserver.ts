@@ -32,11 +32,18 @@ export async function startApiServer({ crds = true, flags = [] as string[] } = {
   const folder = scratchFolder();
   const file = (name: string) => join(folder.path, name);
   const [port, etcdPort, peerPort] = [await freePort(), await freePort(), await freePort()];
-  const [url, etcdUrl, peerUrl] = [`https://127.0.0.1:${port}`, `http://127.0.0.1:${etcdPort}`, `http://127.0.0.1:${peerPort}`];
+  const [url, etcdUrl, peerUrl] = [
+    `https://127.0.0.1:${port}`,
+    `http://127.0.0.1:${etcdPort}`,
+    `http://127.0.0.1:${peerPort}`,
+  ];
   const adminToken = randomUUID();
   const caFile = file('certs/apiserver.crt');
   writeFileSync(file('tokens.csv'), `${adminToken},admin,admin,system:masters\n`);
-  writeFileSync(file('sa.key'), generateKeyPairSync('ec', { namedCurve: 'P-256' }).privateKey.export({ type: 'sec1', format: 'pem' }));
+  writeFileSync(
+    file('sa.key'),
+    generateKeyPairSync('ec', { namedCurve: 'P-256' }).privateKey.export({ type: 'sec1', format: 'pem' }),
+  );
 
   const etcd = startProcess(program('etcd'), [
     `--data-dir=${file('etcd')}`,
@@ -90,7 +97,8 @@ export async function startApiServer({ crds = true, flags = [] as string[] } = {
     server = running;
     const hasEnded = () => running.child.exitCode !== null;
     await eventually(async () => hasEnded() || (await request('GET', '/readyz')), 240_000, 250);
-    if (hasEnded()) throw new Error(`kube-apiserver did not start:\n${running.stderr().slice(-2000)}\n${etcd.stderr()}`);
+    if (hasEnded())
+      throw new Error(`kube-apiserver did not start:\n${running.stderr().slice(-2000)}\n${etcd.stderr()}`);
   }
 
   async function stop() {
@@ -113,13 +121,20 @@ export async function startApiServer({ crds = true, flags = [] as string[] } = {
     return path;
   }
 
-  const create = (manifest: Manifest) => request('POST', `${manifestPath(manifest, false)}?fieldValidation=Strict`, manifest);
+  const create = (manifest: Manifest) =>
+    request('POST', `${manifestPath(manifest, false)}?fieldValidation=Strict`, manifest);
   /** Creates or updates, as `kubectl apply --server-side` does. */
   const apply = (manifest: Manifest) =>
-    request('PATCH', `${manifestPath(manifest)}?fieldManager=test&force=true`, manifest, 'application/apply-patch+yaml');
+    request(
+      'PATCH',
+      `${manifestPath(manifest)}?fieldManager=test&force=true`,
+      manifest,
+      'application/apply-patch+yaml',
+    );
   const get = (manifest: Manifest) => request('GET', manifestPath(manifest));
   const remove = (manifest: Manifest) => request('DELETE', `${manifestPath(manifest)}?gracePeriodSeconds=0`);
-  const serviceAccount = (namespace: string, name: string) => apply({ apiVersion: 'v1', kind: 'ServiceAccount', metadata: { namespace, name } });
+  const serviceAccount = (namespace: string, name: string) =>
+    apply({ apiVersion: 'v1', kind: 'ServiceAccount', metadata: { namespace, name } });
 
   /** Creates a namespace with the `default` service account that pods need. */
   async function namespace(name: string, labels: Record<string, string> = {}) {
@@ -129,7 +144,8 @@ export async function startApiServer({ crds = true, flags = [] as string[] } = {
   }
 
   async function token(namespace: string, account: string, spec: object = {}): Promise<string> {
-    return (await request('POST', `/api/v1/namespaces/${namespace}/serviceaccounts/${account}/token`, { spec })).status.token;
+    return (await request('POST', `/api/v1/namespaces/${namespace}/serviceaccounts/${account}/token`, { spec })).status
+      .token;
   }
 
   /** The token that the kubelet would project into a pod, given as the server returned it. */
@@ -142,7 +158,10 @@ export async function startApiServer({ crds = true, flags = [] as string[] } = {
     const names = readdirSync(join(root, 'crds')).filter((name) => name.endsWith('.yaml'));
     for (const crd of names.map((name) => parse(readFileSync(join(root, 'crds', name), 'utf8')))) {
       await create(crd);
-      await eventually(() => request('GET', `/apis/${crd.spec.group}/${crd.spec.versions[0].name}/${crd.spec.names.plural}`), 60_000);
+      await eventually(
+        () => request('GET', `/apis/${crd.spec.group}/${crd.spec.versions[0].name}/${crd.spec.names.plural}`),
+        60_000,
+      );
     }
   }
 

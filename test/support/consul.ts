@@ -12,7 +12,14 @@ export async function startConsul() {
   const [port, tlsPort, token] = [await freePort(), await freePort(), randomUUID()];
   const certificate = loopbackCertificate(folder.path);
   const config = join(folder.path, 'consul.json');
-  const ports = { http: port, https: tlsPort, server: await freePort(), serf_lan: await freePort(), serf_wan: -1, dns: -1 };
+  const ports = {
+    http: port,
+    https: tlsPort,
+    server: await freePort(),
+    serf_lan: await freePort(),
+    serf_wan: -1,
+    dns: -1,
+  };
   const settings = {
     server: true,
     bootstrap: true,
@@ -33,7 +40,11 @@ export async function startConsul() {
 
   async function api<Reply = unknown>(method: string, path: string, body?: unknown): Promise<Reply | undefined> {
     const headers = { 'x-consul-token': token, connection: 'close' };
-    const response = await fetch(`http://127.0.0.1:${port}/v1/${path}`, { method, headers, body: JSON.stringify(body) });
+    const response = await fetch(`http://127.0.0.1:${port}/v1/${path}`, {
+      method,
+      headers,
+      body: JSON.stringify(body),
+    });
     if (response.status === 404) return undefined;
     if (!response.ok) throw new Error(`${response.status} ${await response.text()}`);
     return (await response.json()) as Reply;
@@ -47,5 +58,14 @@ export async function startConsul() {
 
   const args = ['agent', `-config-file=${config}`];
   const server = await startServer(program('consul'), args, folder, () => api('PUT', 'kv/started', true));
-  return { ...server, port, tlsPort, token, certificate, api, createToken, url: `consul://127.0.0.1:${port}?token=${token}` };
+  return {
+    ...server,
+    port,
+    tlsPort,
+    token,
+    certificate,
+    api,
+    createToken,
+    url: `consul://127.0.0.1:${port}?token=${token}`,
+  };
 }

@@ -13,7 +13,16 @@ const kubeconfigs = new WeakMap<ApiServer, Promise<string>>();
 
 /** Applies the chart's own RBAC, so that tests fail if the operator needs more than it is given. */
 async function installAccount(api: ApiServer): Promise<string> {
-  const args = ['template', 'sluice', join(root, 'charts/sluice'), '-n', SYSTEM, '--kube-version=1.34.0', '-s', 'templates/rbac.yaml'];
+  const args = [
+    'template',
+    'sluice',
+    join(root, 'charts/sluice'),
+    '-n',
+    SYSTEM,
+    '--kube-version=1.34.0',
+    '-s',
+    'templates/rbac.yaml',
+  ];
   const rendered = execFileSync(program('helm'), args, { encoding: 'utf8' });
   await api.namespace(SYSTEM);
   for (const document of parseAllDocuments(rendered)) await api.apply(document.toJS());
@@ -33,7 +42,8 @@ export async function startOperator(api: ApiServer, config: object = {}, { wait 
     env: { ...process.env, KUBECONFIG: await kubeconfigs.get(api), POD_NAME: name },
   });
 
-  const admin = (path: string) => fetch(`http://127.0.0.1:${settings.listen.admin}${path}`).then((response) => response.text());
+  const admin = (path: string) =>
+    fetch(`http://127.0.0.1:${settings.listen.admin}${path}`).then((response) => response.text());
   async function ready() {
     try {
       await eventually(async () => {
@@ -56,21 +66,33 @@ export async function startOperator(api: ApiServer, config: object = {}, { wait 
     webhookUrl: `https://127.0.0.1:${settings.listen.webhooks}`,
     admin,
     ready,
-    metric: async (metric: string, labels?: Record<string, string>) => metricValue(await admin('/metrics'), metric, labels),
+    metric: async (metric: string, labels?: Record<string, string>) =>
+      metricValue(await admin('/metrics'), metric, labels),
   };
 }
 
 /** The CA bundle, as a proxy in that namespace would mount it. */
 export async function publishedCa(api: ApiServer, namespace = SYSTEM): Promise<string> {
-  return (await eventually(() => api.request('GET', `/api/v1/namespaces/${namespace}/configmaps/sluice-ca`))).data['ca.crt'];
+  return (await eventually(() => api.request('GET', `/api/v1/namespaces/${namespace}/configmaps/sluice-ca`))).data[
+    'ca.crt'
+  ];
 }
 
 /** A pod that the operator takes for a proxy, as if it had been injected. */
-export function proxyPod(namespace: string, name: string, labels: Record<string, string> = {}, serviceAccountName = 'default'): Manifest {
+export function proxyPod(
+  namespace: string,
+  name: string,
+  labels: Record<string, string> = {},
+  serviceAccountName = 'default',
+): Manifest {
   return {
     apiVersion: 'v1',
     kind: 'Pod',
-    metadata: { namespace, name, labels: { 'sluice.dev/proxy': namespace === SYSTEM ? 'gateway' : 'sidecar', ...labels } },
+    metadata: {
+      namespace,
+      name,
+      labels: { 'sluice.dev/proxy': namespace === SYSTEM ? 'gateway' : 'sidecar', ...labels },
+    },
     spec: { serviceAccountName, containers: [{ name: 'app', image: 'app' }] },
   };
 }

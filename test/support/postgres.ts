@@ -44,11 +44,18 @@ export async function startPostgres() {
   const options = { ...user, cwd: folder.path };
   const bin = programsFor(user, folder.path);
   const login = ['-U', 'admin', '-A', 'scram-sha-256', `--pwfile=${passwordFile}`];
-  const initdb = startProcess(join(bin, 'initdb'), ['-D', data, ...login, '-E', 'UTF8', '--no-locale', '--no-sync'], options);
+  const initdb = startProcess(
+    join(bin, 'initdb'),
+    ['-D', data, ...login, '-E', 'UTF8', '--no-locale', '--no-sync'],
+    options,
+  );
   if ((await initdb.exited) !== 0) throw new Error(`initdb failed:\n${initdb.stderr()}`);
 
   async function query<Row extends pg.QueryResultRow>(text: string, values?: unknown[], database = 'postgres') {
-    const client = new pg.Client({ host: '127.0.0.1', port, user: 'admin', password, database }).on('error', () => undefined);
+    const client = new pg.Client({ host: '127.0.0.1', port, user: 'admin', password, database }).on(
+      'error',
+      () => undefined,
+    );
     try {
       await client.connect();
       return (await client.query<Row>(text, values)).rows;
@@ -68,6 +75,9 @@ export async function startPostgres() {
     dynamic_shared_memory_type: 'mmap',
   };
   const args = ['-D', data, ...Object.entries(settings).flatMap(([name, value]) => ['-c', `${name}=${value}`])];
-  const server = await startServer(join(bin, 'postgres'), args, folder, () => query('SELECT 1'), { ...options, forks: true });
+  const server = await startServer(join(bin, 'postgres'), args, folder, () => query('SELECT 1'), {
+    ...options,
+    forks: true,
+  });
   return { ...server, port, certificate, query, url: `postgres://admin:${password}@127.0.0.1:${port}/postgres` };
 }

@@ -43,11 +43,15 @@ export async function eventually<T>(check: () => T | Promise<T>, timeoutMs = 30_
 }
 
 export async function waitForPort(port: number, timeoutMs = 60_000, intervalMs = 50): Promise<void> {
-  await eventually(async () => {
-    const socket = connect(port, '127.0.0.1');
-    await once(socket, 'connect');
-    socket.destroy();
-  }, timeoutMs, intervalMs);
+  await eventually(
+    async () => {
+      const socket = connect(port, '127.0.0.1');
+      await once(socket, 'connect');
+      socket.destroy();
+    },
+    timeoutMs,
+    intervalMs,
+  );
 }
 
 export interface Running {

@@ -29,7 +29,9 @@ export async function startRedis(options: RedisOptions = {}) {
     ...(certificate
       ? ['port 0', `tls-port ${port}`, `tls-cert-file ${certificate.cert}`, `tls-key-file ${certificate.key}`]
       : [`port ${port}`]),
-    ...(certificate ? [`tls-ca-cert-file ${certificate.cert}`, 'tls-auth-clients optional', 'tls-replication yes'] : []),
+    ...(certificate
+      ? [`tls-ca-cert-file ${certificate.cert}`, 'tls-auth-clients optional', 'tls-replication yes']
+      : []),
     ...(options.password ? [`requirepass ${JSON.stringify(options.password)}`] : []),
     ...(options.config ?? []),
   ];
@@ -79,7 +81,9 @@ export async function startSentinel(options: { password?: string; sentinelPasswo
     ],
   });
   await eventually(async () => expectText(await sentinel.command('SENTINEL', 'REPLICAS', 'main'), 'link-status,ok'));
-  const query = [sentinelPassword && `sentinelPassword=${sentinelPassword}`, tls && `tls=true&ca=${tls.cert}`].filter(Boolean).join('&');
+  const query = [sentinelPassword && `sentinelPassword=${sentinelPassword}`, tls && `tls=true&ca=${tls.cert}`]
+    .filter(Boolean)
+    .join('&');
   return {
     primary,
     replica,
@@ -107,7 +111,8 @@ export async function startCluster(options: { password?: string; tls?: boolean }
     await node.command('CLUSTER', 'ADDSLOTSRANGE', firstSlot(index), firstSlot(index + 1) - 1);
   }
   for (const node of nodes) {
-    for (const [index, other] of nodes.entries()) await node.command('CLUSTER', 'MEET', '127.0.0.1', other.port, busPorts[index]!);
+    for (const [index, other] of nodes.entries())
+      await node.command('CLUSTER', 'MEET', '127.0.0.1', other.port, busPorts[index]!);
   }
   for (const node of nodes) {
     await eventually(async () => expectText(await node.command('CLUSTER', 'INFO'), 'cluster_state:ok'));
@@ -116,8 +121,11 @@ export async function startCluster(options: { password?: string; tls?: boolean }
   async function addReplicaOf(primary: RedisServer) {
     const replica = await startNode(await freePort());
     replicas.push(replica);
-    for (const [index, node] of nodes.entries()) await replica.command('CLUSTER', 'MEET', '127.0.0.1', node.port, busPorts[index]!);
-    await eventually(async () => replica.command('CLUSTER', 'REPLICATE', await primary.command<string>('CLUSTER', 'MYID')));
+    for (const [index, node] of nodes.entries())
+      await replica.command('CLUSTER', 'MEET', '127.0.0.1', node.port, busPorts[index]!);
+    await eventually(async () =>
+      replica.command('CLUSTER', 'REPLICATE', await primary.command<string>('CLUSTER', 'MYID')),
+    );
     return replica;
   }
 

@@ -18,7 +18,9 @@ export interface Server {
 /** PostgreSQL serves each connection from a child process, so a signal has to reach the children too. */
 function childrenOf(pid: number): number[] {
   const rows = execFileSync('ps', ['-A', '-o', 'pid=,ppid='], { encoding: 'utf8' }).trim().split('\n');
-  return rows.map((row) => row.trim().split(/\s+/).map(Number)).flatMap(([child, parent]) => (parent === pid ? [child!] : []));
+  return rows
+    .map((row) => row.trim().split(/\s+/).map(Number))
+    .flatMap(([child, parent]) => (parent === pid ? [child!] : []));
 }
 
 export async function startServer(
@@ -75,6 +77,8 @@ export function loopbackCertificate(folder: string) {
   const [cert, key] = [join(folder, 'tls.crt'), join(folder, 'tls.key')];
   const keyType = ['-newkey', 'ec', '-pkeyopt', 'ec_paramgen_curve:prime256v1', '-nodes'];
   const subject = ['-subj', '/CN=sluice-test', '-addext', 'subjectAltName=IP:127.0.0.1'];
-  execFileSync(program('openssl'), ['req', '-x509', ...keyType, ...subject, '-keyout', key, '-out', cert], { stdio: 'pipe' });
+  execFileSync(program('openssl'), ['req', '-x509', ...keyType, ...subject, '-keyout', key, '-out', cert], {
+    stdio: 'pipe',
+  });
   return { cert, key, pem: readFileSync(cert, 'utf8') };
 }

@@ -17,17 +17,24 @@ export async function runSluice(args: string[], options: { input?: string | Buff
   return { code, stdout: running.stdout(), stderr: running.stderr() };
 }
 
-const resource = (kind: string) => (name: string, spec: object, namespace = 'default') => ({
-  apiVersion: 'sluice.dev/v1alpha1',
-  kind,
-  metadata: { name, namespace },
-  spec,
-});
+const resource =
+  (kind: string) =>
+  (name: string, spec: object, namespace = 'default') => ({
+    apiVersion: 'sluice.dev/v1alpha1',
+    kind,
+    metadata: { name, namespace },
+    spec,
+  });
 export const route = resource('Route');
 export const policy = resource('RateLimitPolicy');
 
 export function secret(name: string, stringData: Record<string, string>, namespace = 'default') {
-  return { apiVersion: 'v1', kind: 'Secret', metadata: { name, namespace, labels: { 'sluice.dev/use': 'true' } }, stringData };
+  return {
+    apiVersion: 'v1',
+    kind: 'Secret',
+    metadata: { name, namespace, labels: { 'sluice.dev/use': 'true' } },
+    stringData,
+  };
 }
 
 export function toYaml(manifests: string | object[]): string {
@@ -41,7 +48,9 @@ export function metricValue(text: string, name: string, labels: Record<string, s
     .split('\n')
     .filter((line) => line.startsWith(`${name}{`) || line.startsWith(`${name} `))
     .filter((line) => wanted.every((pair) => line.includes(`{${pair}`) || line.includes(`,${pair}`)));
-  return samples.length === 0 ? undefined : samples.reduce((sum, line) => sum + Number(line.slice(line.lastIndexOf(' '))), 0);
+  return samples.length === 0
+    ? undefined
+    : samples.reduce((sum, line) => sum + Number(line.slice(line.lastIndexOf(' '))), 0);
 }
 
 /** Starts `sluice proxy` as a process of its own, and waits until it is ready. */

@@ -15,12 +15,20 @@ export function resourcesOf(manifests) {
     return result.value;
   });
   const ofKind = (kind) => parsed.filter((resource) => resource.kind === kind);
-  return { routes: ofKind('Route'), policies: ofKind('RateLimitPolicy'), secrets: ofKind('Secret'), services: ofKind('Service') };
+  return {
+    routes: ofKind('Route'),
+    policies: ofKind('RateLimitPolicy'),
+    secrets: ofKind('Secret'),
+    services: ofKind('Service'),
+  };
 }
 
 export const tableOf = (manifests, clientIP = {}) => compile(resourcesOf(manifests), { kind: 'standalone', clientIP });
 
-export function requestOf(target, { method = 'GET', host = 'app.test', headers = [], peer = '192.0.2.1', clientIP = {}, identity } = {}) {
+export function requestOf(
+  target,
+  { method = 'GET', host = 'app.test', headers = [], peer = '192.0.2.1', clientIP = {}, identity } = {},
+) {
   const parsed = parseTarget(target);
   if ('problem' in parsed) throw new Error(parsed.problem);
   const request = new RequestFacts(method, host, parsed, headers, parseAddress(peer), new ClientIPResolver(clientIP));

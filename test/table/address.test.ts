@@ -23,13 +23,19 @@ test('an IPv6 client is counted by its network', () => {
 
 test.each([
   ['ipv4', fc.tuple(fc.nat(3), fc.nat(255)).map(([a, b]) => `200.0.${a}.${b}`), fc.integer({ min: 22, max: 32 })],
-  ['ipv6', fc.tuple(fc.nat(3), fc.nat(255)).map(([a, b]) => `2001:db8:${a}::${b.toString(16)}`), fc.constantFrom(46, 47, 48, 121, 125, 128)],
+  [
+    'ipv6',
+    fc.tuple(fc.nat(3), fc.nat(255)).map(([a, b]) => `2001:db8:${a}::${b.toString(16)}`),
+    fc.constantFrom(46, 47, 48, 121, 125, 128),
+  ],
 ])("%s sets agree with Node's BlockList", (family, address, bits) => {
   fc.assert(
     fc.property(fc.array(fc.tuple(address, bits), { maxLength: 5 }), address, (subnets, probe) => {
       const reference = new BlockList();
       for (const [base, prefix] of subnets) reference.addSubnet(base, prefix, family);
-      expect(new AddressSet(subnets.map((subnet) => subnet.join('/'))).has(parseAddress(probe))).toBe(reference.check(probe, family));
+      expect(new AddressSet(subnets.map((subnet) => subnet.join('/'))).has(parseAddress(probe))).toBe(
+        reference.check(probe, family),
+      );
     }),
     { seed: 2, numRuns: 1000 },
   );
@@ -51,7 +57,12 @@ test.each([
   ['ports are dropped', trusted, ['[2001:db8::1]:80, 10.0.0.2:4711'], '2001:db8::1'],
   ['nothing is believed past junk', trusted, ['203.0.113.9, junk'], '10.0.0.1'],
   ['hops are counted from the right', { trustedHops: 2 }, ['203.0.113.9, 198.51.100.1, 198.51.100.2'], '198.51.100.1'],
-  ['hops need a listed peer when there is a list', { trustedHops: 1, trustedProxies: [] }, ['198.51.100.1'], '10.0.0.1'],
+  [
+    'hops need a listed peer when there is a list',
+    { trustedHops: 1, trustedProxies: [] },
+    ['198.51.100.1'],
+    '10.0.0.1',
+  ],
 ])('client address: %s', (_, clientIP, lines, expected) => {
   const headers = lines.flatMap((line) => ['X-Forwarded-For', line]);
   expect(requestOf('/', { peer: '10.0.0.1', headers, clientIP }).client.text).toBe(expected);
@@ -59,18 +70,36 @@ test.each([
 
 test("a policy's setting replaces the proxy's trust only if it speaks of trust", () => {
   const proxy = new ClientIPResolver({ trustedHops: 1 });
-  const request = requestOf('/', { peer: '10.0.0.1', headers: ['X-Forwarded-For', '198.51.100.1', 'X-Real-IP', '198.51.100.2'] });
+  const request = requestOf('/', {
+    peer: '10.0.0.1',
+    headers: ['X-Forwarded-For', '198.51.100.1', 'X-Real-IP', '198.51.100.2'],
+  });
   const clientBy = (settings) => proxy.overriddenBy(settings).resolve(request.peer, request).text;
-  expect([{ ipv6Prefix: 48 }, { header: 'X-Real-IP' }, { trustedProxies: [] }].map(clientBy)).toEqual(['198.51.100.1', '198.51.100.2', '10.0.0.1']);
+  expect([{ ipv6Prefix: 48 }, { header: 'X-Real-IP' }, { trustedProxies: [] }].map(clientBy)).toEqual([
+    '198.51.100.1',
+    '198.51.100.2',
+    '10.0.0.1',
+  ]);
 });
 
 test('the check on what a shared gateway may reach, with no connection made', () => {
-  const refused = ['127.0.0.1', '[::1]', '169.254.0.9', '[fe80::1]', '[::ffff:7f00:1]', '0.0.0.0', 'localhost', 'a.LOCALHOST.'];
+  const refused = [
+    '127.0.0.1',
+    '[::1]',
+    '169.254.0.9',
+    '[fe80::1]',
+    '[::ffff:7f00:1]',
+    '0.0.0.0',
+    'localhost',
+    'a.LOCALHOST.',
+  ];
   expect([...refused, '192.0.2.1', 'example.com'].filter(reachProblem)).toEqual(refused);
 
   const errors = [];
   for (const result of ['192.0.2.1', '127.0.0.1', [{ address: '192.0.2.1' }, { address: '169.254.0.9' }]]) {
-    guardLookup((_host, _options, callback) => callback(null, result, 4))('name.test', {}, (error) => errors.push(error?.message));
+    guardLookup((_host, _options, callback) => callback(null, result, 4))('name.test', {}, (error) =>
+      errors.push(error?.message),
+    );
   }
   expect(errors).toEqual([undefined, expect.stringContaining('127.0.0.1'), expect.stringContaining('169.254.0.9')]);
 });

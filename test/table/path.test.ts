@@ -18,15 +18,32 @@ describe('normalising', () => {
     expect(parseTarget(`${target}?x=//%61`)).toMatchObject({ path, search: '?x=//%61' });
   });
 
-  test.each(['/', '/a/', '/a%2Fb', '/a%2fb', '/caf%c3%a9', '/a;v=1/b', '/a%20b', '/.well-known/a..b', '/a%252F', '/%ff'])(
-    '%s is forwarded byte for byte',
-    (path) => expect(parseTarget(path)).toMatchObject({ path, search: '' }),
-  );
+  test.each([
+    '/',
+    '/a/',
+    '/a%2Fb',
+    '/a%2fb',
+    '/caf%c3%a9',
+    '/a;v=1/b',
+    '/a%20b',
+    '/.well-known/a..b',
+    '/a%252F',
+    '/%ff',
+  ])('%s is forwarded byte for byte', (path) => expect(parseTarget(path)).toMatchObject({ path, search: '' }));
 
-  test.each(['/a%', '/a%zz', '/a%00', '/a/..;/b', '/a/..%2Fb', '/a/%2e%2e%5cb', '/a\\..\\b', '/a/..%3Bx/b', '/a#b', '*', ''])(
-    '%s is refused',
-    (target) => expect(parseTarget(target)).toEqual({ problem: expect.any(String) }),
-  );
+  test.each([
+    '/a%',
+    '/a%zz',
+    '/a%00',
+    '/a/..;/b',
+    '/a/..%2Fb',
+    '/a/%2e%2e%5cb',
+    '/a\\..\\b',
+    '/a/..%3Bx/b',
+    '/a#b',
+    '*',
+    '',
+  ])('%s is refused', (target) => expect(parseTarget(target)).toEqual({ problem: expect.any(String) }));
 
   test('whatever a backend takes the forwarded path for is among its readings', () => {
     const pieces = ['/', '/', 'a', 'b', '.', '..', '%61', '%2e', '%2F', '%2f', '%5C', '\\', ';x', '%3Bx'];
@@ -36,7 +53,11 @@ describe('normalising', () => {
       (path) => decodeURIComponent(strip(path)),
       (path) => strip(decodeURIComponent(path)),
       (path) => decodeURIComponent(path).replaceAll('\\', '/'),
-      (path) => path.split('/').map((segment) => decodeURIComponent(segment).replaceAll('/', '%2F')).join('/'),
+      (path) =>
+        path
+          .split('/')
+          .map((segment) => decodeURIComponent(segment).replaceAll('/', '%2F'))
+          .join('/'),
     ];
     const trimmed = (path) => path.replace(/\/$/, '');
     fc.assert(
@@ -44,7 +65,8 @@ describe('normalising', () => {
         const target = parseTarget(`/${parts.join('')}`);
         fc.pre(!('problem' in target));
         expect(parseTarget(target.path)).toEqual(target);
-        for (const backend of backends) expect(target.readings.map(trimmed)).toContain(trimmed(posix.normalize(backend(target.path))));
+        for (const backend of backends)
+          expect(target.readings.map(trimmed)).toContain(trimmed(posix.normalize(backend(target.path))));
       }),
       seeded,
     );
@@ -69,8 +91,14 @@ describe('patterns', () => {
   });
 
   test('captures are decoded, once', () => {
-    expect({ ...compilePath({ path: '/100%/{a}' })(parseTarget('/100%25/%252F%25').readings[0]) }).toEqual({ a: '%2F%' });
-    expect({ ...compilePath({ path: '/{a}/**/{name}.{ext}' })('/x%2Fy/p/q/r.s.t') }).toEqual({ a: 'x/y', name: 'r.s', ext: 't' });
+    expect({ ...compilePath({ path: '/100%/{a}' })(parseTarget('/100%25/%252F%25').readings[0]) }).toEqual({
+      a: '%2F%',
+    });
+    expect({ ...compilePath({ path: '/{a}/**/{name}.{ext}' })('/x%2Fy/p/q/r.s.t') }).toEqual({
+      a: 'x/y',
+      name: 'r.s',
+      ext: 't',
+    });
     expect({ ...compilePath({ pathRegex: '/u/(?P<id>\\d+)(?<rest>/.*)?' })('/u/12') }).toEqual({ id: '12' });
   });
 

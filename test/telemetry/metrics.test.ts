@@ -5,14 +5,24 @@ import { Counter, Histogram, Registry } from 'prom-client';
 import { Metrics } from '../../src/telemetry/metrics.js';
 import { program } from '../support/processes.js';
 
-const samplesOf = (scrape) => scrape.split('\n').filter(Boolean).map((line) => line.replace(/\{(le="[^"]*"),(.*)\}/, '{$2,$1}'));
+const samplesOf = (scrape) =>
+  scrape
+    .split('\n')
+    .filter(Boolean)
+    .map((line) => line.replace(/\{(le="[^"]*"),(.*)\}/, '{$2,$1}'));
 
 test("the text is prom-client's for the same values, over many chunks and whatever the labels hold", async () => {
   const metrics = new Metrics();
   const registry = new Registry();
   const common = { help: 'Help.', labelNames: ['route'], registers: [registry] };
-  const ours = [metrics.counter('a_total', 'Help.', ['route']), metrics.histogram('b_seconds', 'Help.', [0.5, 1], ['route'])];
-  const theirs = [new Counter({ name: 'a_total', ...common }), new Histogram({ name: 'b_seconds', buckets: [0.5, 1], ...common })];
+  const ours = [
+    metrics.counter('a_total', 'Help.', ['route']),
+    metrics.histogram('b_seconds', 'Help.', [0.5, 1], ['route']),
+  ];
+  const theirs = [
+    new Counter({ name: 'a_total', ...common }),
+    new Histogram({ name: 'b_seconds', buckets: [0.5, 1], ...common }),
+  ];
   for (let index = 0; index < 1000; index++) {
     const route = `r"\\\né${index % 700}`;
     ours[0].series(route).value += index;

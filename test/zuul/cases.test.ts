@@ -37,7 +37,8 @@ const cases: Case[] = JSON.parse(readFileSync(new URL('cases.json', import.meta.
 function expectHeaders(actual: IncomingHttpHeaders, expected: ExpectedHeaders = {}) {
   for (const [name, wanted] of Object.entries(expected)) {
     const value = actual[name] === undefined ? null : String(actual[name]);
-    const inRange = typeof wanted === 'object' && wanted && value !== null && +value >= wanted.min && +value <= wanted.max;
+    const inRange =
+      typeof wanted === 'object' && wanted && value !== null && +value >= wanted.min && +value <= wanted.max;
     if (!inRange) expect({ [name]: value }).toEqual({ [name]: wanted });
   }
 }
@@ -57,14 +58,19 @@ function sharedProxy(args: (backend: Backend) => string[]) {
         return true;
       },
     });
-    sluice = await startSluice([route('start', { filters: [{ respond: {} }] })], ['--trusted-proxies', '127.0.0.1/32', ...args(backend)]);
+    sluice = await startSluice(
+      [route('start', { filters: [{ respond: {} }] })],
+      ['--trusted-proxies', '127.0.0.1/32', ...args(backend)],
+    );
   });
   afterAll(() => Promise.all([sluice?.stop(), backend?.stop()]));
 
   function send({ path, method, headers }: Pick<Step, 'path' | 'method' | 'headers'>) {
     return new Promise<IncomingMessage>((resolve, reject) => {
       const options = { host: '127.0.0.1', port: sluice.port, path, method, headers };
-      request(options, (response) => response.resume().on('end', () => resolve(response))).on('error', reject).end();
+      request(options, (response) => response.resume().on('end', () => resolve(response)))
+        .on('error', reject)
+        .end();
     });
   }
 
@@ -72,7 +78,11 @@ function sharedProxy(args: (backend: Backend) => string[]) {
     const namespace = `run-${++runs}`;
     const text = zuulConfig.replaceAll('${UPSTREAM}', backend.url).replaceAll('${UPSTREAM_HOSTPORT}', backend.address);
     const { manifests } = importZuul([{ name: 'application.yml', text }]);
-    const marker = route('loaded', { priority: 1000, matches: [{ path: `/${namespace}` }], filters: [{ respond: { status: 218 } }] });
+    const marker = route('loaded', {
+      priority: 1000,
+      matches: [{ path: `/${namespace}` }],
+      filters: [{ respond: { status: 218 } }],
+    });
     const placed = manifests.map((manifest) => ({ ...manifest, metadata: { ...manifest.metadata, namespace } }));
     sluice.write(`${printManifests(placed)}---\n${toYaml([marker])}`);
     await eventually(async () => expect((await send({ path: `/${namespace}` })).statusCode).toBe(218), 30_000, 20);

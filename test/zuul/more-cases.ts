@@ -1,21 +1,38 @@
 import type { Case, Step } from './cases.test.js';
 
-const passes = (path: string, expectUpstreamPath?: string, more: Partial<Step> = {}): Step => ({ path, expectStatus: 200, expectUpstreamPath, ...more });
-const gets = (expectStatus: number, path: string, more: Partial<Step> = {}): Step => ({ path, expectStatus, expectUpstreamCalls: 0, ...more });
+const passes = (path: string, expectUpstreamPath?: string, more: Partial<Step> = {}): Step => ({
+  path,
+  expectStatus: 200,
+  expectUpstreamPath,
+  ...more,
+});
+const gets = (expectStatus: number, path: string, more: Partial<Step> = {}): Step => ({
+  path,
+  expectStatus,
+  expectUpstreamCalls: 0,
+  ...more,
+});
 const from = (address: string) => ({ headers: { 'x-forwarded-for': address } });
 
 const ROUTES = `
 zuul.routes.a: /a/**=\${UPSTREAM}
 zuul.routes.b: /b/**=\${UPSTREAM}
 `;
-const limited = (settings: string, routes = ROUTES) => `${routes}\nzuul.ratelimit: {enabled: true, key-prefix: gw, ${settings}}`;
+const limited = (settings: string, routes = ROUTES) =>
+  `${routes}\nzuul.ratelimit: {enabled: true, key-prefix: gw, ${settings}}`;
 
 /** What cases.json leaves out, and the bugs of Zuul's that must not be copied. */
 export const moreCases: Case[] = [
   {
     name: 'the catch-all moves last, even after a suffix pattern',
-    zuulConfig: 'zuul.routes:\n  rest: /**=${UPSTREAM}/rest\n  css: /**/*.css=${UPSTREAM}/css\n  a: /a/**=${UPSTREAM}/a',
-    requests: [passes('/a/x.css', '/css/a/x.css'), passes('/a/x', '/a/x'), passes('/x', '/rest/x'), passes('/zuul/x', '/rest/x')],
+    zuulConfig:
+      'zuul.routes:\n  rest: /**=${UPSTREAM}/rest\n  css: /**/*.css=${UPSTREAM}/css\n  a: /a/**=${UPSTREAM}/a',
+    requests: [
+      passes('/a/x.css', '/css/a/x.css'),
+      passes('/a/x', '/a/x'),
+      passes('/x', '/rest/x'),
+      passes('/zuul/x', '/rest/x'),
+    ],
   },
   {
     name: 'an earlier wide route hides a later exact one',
@@ -24,7 +41,8 @@ export const moreCases: Case[] = [
   },
   {
     name: 'whole segments are stripped by position, and the query is kept',
-    zuulConfig: 'zuul: {prefix: /api, strip-prefix: false}\nzuul.routes:\n  a: /a/**=${UPSTREAM}\n  f: /files*=${UPSTREAM}\n  v: /v?/**=${UPSTREAM}',
+    zuulConfig:
+      'zuul: {prefix: /api, strip-prefix: false}\nzuul.routes:\n  a: /a/**=${UPSTREAM}\n  f: /files*=${UPSTREAM}\n  v: /v?/**=${UPSTREAM}',
     requests: [
       passes('/api/a/x?b=1&a=&b=2', '/api/x?b=1&a=&b=2'),
       passes('/api/files2', '/api/files2'),
@@ -34,18 +52,33 @@ export const moreCases: Case[] = [
   },
   {
     name: 'the context path comes before the servlet path',
-    zuulConfig: limited('default-policy-list: [{limit: 1, type: [url_pattern=/gw/a/**]}]', `server.servlet.context-path: /gw${ROUTES}`),
-    requests: [passes('/gw/zuul/a/x', '/x', { expectUpstreamHeaders: { 'x-forwarded-prefix': '/gw/a' } }), gets(429, '/gw/a/y'), gets(404, '/a/x')],
+    zuulConfig: limited(
+      'default-policy-list: [{limit: 1, type: [url_pattern=/gw/a/**]}]',
+      `server.servlet.context-path: /gw${ROUTES}`,
+    ),
+    requests: [
+      passes('/gw/zuul/a/x', '/x', { expectUpstreamHeaders: { 'x-forwarded-prefix': '/gw/a' } }),
+      gets(429, '/gw/a/y'),
+      gets(404, '/a/x'),
+    ],
   },
   {
     name: "a path that is stripped to nothing adds no slash to the URL's own",
     zuulConfig: 'zuul.routes:\n  a: /a/**=${UPSTREAM}/v1/books\n  b: /b/**=${UPSTREAM}/v1/\n  c: /c/**=${UPSTREAM}',
-    requests: [passes('/a?x=1', '/v1/books?x=1'), passes('/a/', '/v1/books/'), passes('/zuul/a', '/v1/books'), passes('/b', '/v1/'), passes('/c', '/')],
+    requests: [
+      passes('/a?x=1', '/v1/books?x=1'),
+      passes('/a/', '/v1/books/'),
+      passes('/zuul/a', '/v1/books'),
+      passes('/b', '/v1/'),
+      passes('/c', '/'),
+    ],
   },
   {
     name: 'a path may be in any script',
     zuulConfig: 'zuul.routes.a: /商品/**=${UPSTREAM}',
-    requests: [passes('/%E5%95%86%E5%93%81/x', '/x', { expectUpstreamHeaders: { 'x-forwarded-prefix': '/%E5%95%86%E5%93%81' } })],
+    requests: [
+      passes('/%E5%95%86%E5%93%81/x', '/x', { expectUpstreamHeaders: { 'x-forwarded-prefix': '/%E5%95%86%E5%93%81' } }),
+    ],
   },
   {
     name: 'a variable may have an expression',
@@ -64,7 +97,10 @@ export const moreCases: Case[] = [
   },
   {
     name: 'defaults count for each route, and name it in the headers',
-    zuulConfig: limited('default-policy-list: [{limit: 1, type: [url=/x, origin]}]', `${ROUTES}zuul.routes.My_Route.url: \${UPSTREAM}`),
+    zuulConfig: limited(
+      'default-policy-list: [{limit: 1, type: [url=/x, origin]}]',
+      `${ROUTES}zuul.routes.My_Route.url: \${UPSTREAM}`,
+    ),
     requests: [
       passes('/a/x', '/x', { expectHeaders: { 'x-ratelimit-limit-gw_a_x_x_127.0.0.1': '1' } }),
       passes('/b/x', '/x', { expectHeaders: { 'x-ratelimit-limit-gw_b_x_x_127.0.0.1': '1' } }),
@@ -79,7 +115,9 @@ export const moreCases: Case[] = [
   },
   {
     name: 'policies of one type have counters of their own, and a refusal spends nothing',
-    zuulConfig: limited('response-headers: STANDARD, policy-list.a: [{limit: 1, type: [http_method=post]}, {limit: 9}, {limit: 3}]'),
+    zuulConfig: limited(
+      'response-headers: STANDARD, policy-list.a: [{limit: 1, type: [http_method=post]}, {limit: 9}, {limit: 3}]',
+    ),
     requests: [
       passes('/a/x', '/x', { method: 'POST' }),
       gets(429, '/a/x', { method: 'POST' }),
@@ -88,8 +126,14 @@ export const moreCases: Case[] = [
   },
   {
     name: 'break-on-match skips later policies, and a /32 matches its address',
-    zuulConfig: limited('behind-proxy: true, policy-list.a: [{limit: 2, break-on-match: true, type: [{type: origin, matcher: 192.0.2.1/32}]}, {limit: 0}]'),
-    requests: [passes('/a/x', '/x', from('192.0.2.1')), gets(429, '/a/x', from('192.0.2.1, 192.0.2.2')), passes('/a/x', '/x', from('192.0.2.1'))],
+    zuulConfig: limited(
+      'behind-proxy: true, policy-list.a: [{limit: 2, break-on-match: true, type: [{type: origin, matcher: 192.0.2.1/32}]}, {limit: 0}]',
+    ),
+    requests: [
+      passes('/a/x', '/x', from('192.0.2.1')),
+      gets(429, '/a/x', from('192.0.2.1, 192.0.2.2')),
+      passes('/a/x', '/x', from('192.0.2.1')),
+    ],
   },
   {
     name: 'without behind-proxy the forwarded address is not believed',
@@ -98,7 +142,9 @@ export const moreCases: Case[] = [
   },
   {
     name: 'deny-request has a status of its own',
-    zuulConfig: limited('behind-proxy: true, deny-request: {origins: [192.0.2.0/24, host.example], response-status-code: 404}'),
+    zuulConfig: limited(
+      'behind-proxy: true, deny-request: {origins: [192.0.2.0/24, host.example], response-status-code: 404}',
+    ),
     requests: [gets(404, '/a/x', from('192.0.2.255')), passes('/a/x')],
   },
   {
@@ -122,7 +168,10 @@ export const moreCases: Case[] = [
     name: 'forward: limits the application itself',
     zuulConfig: limited('policy-list.own: [{limit: 1}]', "zuul.routes.own: {path: /own/**, url: 'forward:/inner/'}"),
     requests: [
-      passes('/own/x', '/inner/x', { headers: { cookie: 's=1' }, expectUpstreamHeaders: { cookie: 's=1', 'x-forwarded-for': null } }),
+      passes('/own/x', '/inner/x', {
+        headers: { cookie: 's=1' },
+        expectUpstreamHeaders: { cookie: 's=1', 'x-forwarded-for': null },
+      }),
       gets(429, '/own/y'),
       passes('/other', '/other'),
     ],

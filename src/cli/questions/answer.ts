@@ -1,7 +1,11 @@
 import type { Table } from '../../table/table.js';
 import type { Answer, Question } from './question.js';
 
-export async function answer(question: Question, table: Table, store: { url: string; hashKey: string | undefined }): Promise<Answer> {
+export async function answer(
+  question: Question,
+  table: Table,
+  store: { url: string; hashKey: string | undefined },
+): Promise<Answer> {
   if (question.command === 'explain') return (await import('./explain.js')).answerExplain(question, table);
   return (await import('./counters.js')).answerCounters(question, table, store);
 }

@@ -21,10 +21,14 @@ export interface CounterFlags extends SourceFlags {
 }
 
 /** With `--config` the files answer; without, a proxy in the cluster does. */
-export async function ask<Q extends Question>(question: Q, flags: SourceFlags): Promise<Answers[Q['command']] & { readonly pod?: string }> {
+export async function ask<Q extends Question>(
+  question: Q,
+  flags: SourceFlags,
+): Promise<Answers[Q['command']] & { readonly pod?: string }> {
   const { config, store, namespace } = flags;
   const asked: Question = question;
-  if (asked.command !== 'explain' && namespace !== undefined && !asked.policy.includes('/')) asked.policy = `${namespace}/${asked.policy}`;
+  if (asked.command !== 'explain' && namespace !== undefined && !asked.policy.includes('/'))
+    asked.policy = `${namespace}/${asked.policy}`;
   checkFlags(asked, flags);
   const table = config && (await readTable(config));
   showProgress(table ? 'Reading…' : 'Asking the cluster…');
@@ -43,13 +47,17 @@ function checkFlags({ command }: Question, { config, store, context, pod, namesp
     if (store !== undefined) throw new UsageError('--store needs --config; in a cluster the proxy knows its store');
     return;
   }
-  if (context !== undefined || pod !== undefined) throw new UsageError('--context and --pod are for a cluster, and cannot go with --config');
-  if (command === 'explain' && namespace !== undefined) throw new UsageError('--namespace is for a cluster, and cannot go with --config');
-  if (command !== 'explain' && store === undefined) throw new UsageError('--config needs --store, the URL of the store that the proxies use');
+  if (context !== undefined || pod !== undefined)
+    throw new UsageError('--context and --pod are for a cluster, and cannot go with --config');
+  if (command === 'explain' && namespace !== undefined)
+    throw new UsageError('--namespace is for a cluster, and cannot go with --config');
+  if (command !== 'explain' && store === undefined)
+    throw new UsageError('--config needs --store, the URL of the store that the proxies use');
 }
 
 export function nothingFound(policy: string, { config, key = [] }: CounterFlags): string[] {
   const lines = [`No counter of ${policy} ${key.length > 0 ? 'is in use for that key' : 'is in use'}.`];
-  if (config && key.some(([entry]) => isPrivateEntry(entry))) lines.push("Such values are stored as hashes, so SLUICE_HASH_KEY must be the proxies'.");
+  if (config && key.some(([entry]) => isPrivateEntry(entry)))
+    lines.push("Such values are stored as hashes, so SLUICE_HASH_KEY must be the proxies'.");
   return lines;
 }

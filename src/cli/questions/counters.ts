@@ -16,7 +16,9 @@ export async function answerCounters(
 ): Promise<Answers['usage' | 'reset']> {
   const policy = findPolicy(table, question.policy);
   if (parseStoreUrl(url).kind === 'memory') {
-    throw new InputError("memory:// keeps counters inside each proxy's process, out of reach: use a shared store such as redis://");
+    throw new InputError(
+      "memory:// keeps counters inside each proxy's process, out of reach: use a shared store such as redis://",
+    );
   }
   const { ipv6Prefix } = new ClientIPResolver(table.clientIP);
   const query = { policy, rule: question.rule, keys: question.keys, hashKey, ipv6Prefix };
@@ -38,5 +40,7 @@ function findPolicy({ policies }: Table, wanted: string): TablePolicy {
   if (policy && found.length === 1) return policy;
   const ids = (policy ? found : policies).map(({ id }) => id).join(', ');
   if (policy) throw new InputError(`"${wanted}" could be any of ${ids}: write it as NAMESPACE/NAME`);
-  throw new InputError(`there is no policy "${wanted}" here; there ${policies.length > 1 ? 'are' : 'is'} ${ids || 'none'}`);
+  throw new InputError(
+    `there is no policy "${wanted}" here; there ${policies.length > 1 ? 'are' : 'is'} ${ids || 'none'}`,
+  );
 }

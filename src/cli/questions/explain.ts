@@ -20,30 +20,47 @@ export function answerExplain(question: ExplainQuestion, table: Table): Explanat
   if (!peer) throw new InputError(`--client-ip: "${question.peer}" is not an IP address`);
   const clientIP = new ClientIPResolver(table.clientIP).overriddenBy({ trustedProxies });
   const request = new RequestFacts(method, authority, target, headers, peer, clientIP);
-  const explanation = explain(table, request, clientIP, (route) => identityOf(question, route?.filters?.find((filter) => filter.jwt)?.jwt));
+  const explanation = explain(table, request, clientIP, (route) =>
+    identityOf(question, route?.filters?.find((filter) => filter.jwt)?.jwt),
+  );
   const route = table.routes.find(({ id }) => id === explanation.route);
   const faults = route ? builtInFaults(route, table.sharedGateway).map(formatIssue) : [];
-  return { ...explanation, notes: [...faults.map((fault) => `The Route cannot work, and answers 500: ${fault}`), ...explanation.notes] };
+  return {
+    ...explanation,
+    notes: [...faults.map((fault) => `The Route cannot work, and answers 500: ${fault}`), ...explanation.notes],
+  };
 }
 
 /** As the proxy reads it: without hop-by-hop headers, or not at all. */
 function headOf({ method, target, headers }: ExplainQuestion): RequestHead {
   const message = { method, url: target, rawHeaders: headers, httpVersionMinor: 1 } as IncomingMessage;
   const upgrades = tokensOf(headerValue(headers, 'connection') ?? '').includes('upgrade') && mayTunnel(message);
-  const head = readRequestHead(message, upgrades ? headerValue(headers, 'upgrade') : undefined, { hasBody: false, awaitsContinue: false });
+  const head = readRequestHead(message, upgrades ? headerValue(headers, 'upgrade') : undefined, {
+    hasBody: false,
+    awaitsContinue: false,
+  });
   if ('problem' in head) throw new InputError(`the proxy answers ${head.status} to this request: ${head.problem}`);
   return head;
 }
 
 /** The user and roles are claims too, and the other way round, as in a token. A repeated claim is a list. */
-function identityOf({ user, roles, claims }: ExplainQuestion, jwt: FilterConfig<'jwt'> | undefined): Identity | undefined {
+function identityOf(
+  { user, roles, claims }: ExplainQuestion,
+  jwt: FilterConfig<'jwt'> | undefined,
+): Identity | undefined {
   if (user === undefined && roles.length === 0 && claims.length === 0) return undefined;
   const { userClaim = 'sub', rolesClaim = 'roles' } = jwt ?? {};
   const valuesOf = (name: string): string[] => claims.filter(([each]) => each === name).map(([, value]) => value);
-  const given = Object.fromEntries(claims.map(([name, value]) => [name, valuesOf(name).length > 1 ? valuesOf(name) : value]));
+  const given = Object.fromEntries(
+    claims.map(([name, value]) => [name, valuesOf(name).length > 1 ? valuesOf(name) : value]),
+  );
   return {
     user: user ?? valuesOf(userClaim)[0] ?? ANONYMOUS,
     roles: [...roles, ...rolesOf(given[rolesClaim])],
-    claims: { ...(user !== undefined && { [userClaim]: user }), ...(jwt && roles.length > 0 && { [rolesClaim]: roles }), ...given },
+    claims: {
+      ...(user !== undefined && { [userClaim]: user }),
+      ...(jwt && roles.length > 0 && { [rolesClaim]: roles }),
+      ...given,
+    },
   };
 }

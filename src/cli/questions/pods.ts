@@ -22,9 +22,14 @@ export async function namedPod(client: KubeClient, location: Named): Promise<Pod
 }
 
 /** Running pods with a proxy, the ready ones first. */
-async function proxyPods(client: KubeClient, namespace: string | undefined, labelSelector = PROXY_LABEL): Promise<Pod[]> {
+async function proxyPods(
+  client: KubeClient,
+  namespace: string | undefined,
+  labelSelector = PROXY_LABEL,
+): Promise<Pod[]> {
   const pods = await client.list(kinds.pod, { namespace, labelSelector, fieldSelector: 'status.phase=Running' });
-  const isReady = (pod: Pod): number => Number(pod.status?.conditions?.some(({ type, status }) => type === 'Ready' && status === 'True') ?? false);
+  const isReady = (pod: Pod): number =>
+    Number(pod.status?.conditions?.some(({ type, status }) => type === 'Ready' && status === 'True') ?? false);
   return pods.filter((pod) => !pod.metadata.deletionTimestamp).sort((a, b) => isReady(b) - isReady(a));
 }
 
@@ -44,24 +49,35 @@ export async function podForPolicy(client: KubeClient, location: Named): Promise
   const policy = await client.get(kinds.policy, location);
   if (!policy) throw new InputError(`there is no RateLimitPolicy "${name}" in namespace "${namespace}"`);
   const spec = policy.spec as PolicySpec;
-  const routes = await Promise.all((spec.targetRefs ?? []).map((target) => client.get(kinds.route, { namespace, name: target.name })));
+  const routes = await Promise.all(
+    (spec.targetRefs ?? []).map((target) => client.get(kinds.route, { namespace, name: target.name })),
+  );
   const attachments = spec.targetRefs ? routes.flatMap((route) => (route ? [route.spec as RouteSpec] : [])) : [spec];
   for (const { gateway, podSelector } of attachments) {
-    const pods = gateway === undefined ? await proxyPods(client, namespace, `${PROXY_LABEL},!${GATEWAY_LABEL}`) : await gatewayPods(client, gateway);
+    const pods =
+      gateway === undefined
+        ? await proxyPods(client, namespace, `${PROXY_LABEL},!${GATEWAY_LABEL}`)
+        : await gatewayPods(client, gateway);
     const pod = pods.find(({ metadata }) => selects(podSelector, metadata.labels));
     if (pod) return pod;
   }
-  throw new InputError(`no running proxy holds ${namespace}/${name}: see "kubectl describe rlp ${name} -n ${namespace}", or name one with --pod`);
+  throw new InputError(
+    `no running proxy holds ${namespace}/${name}: see "kubectl describe rlp ${name} -n ${namespace}", or name one with --pod`,
+  );
 }
 
 /** A pod behind the Service that the host names; failing that, the one workload that the namespace's requests can reach. */
 export async function podForHost(client: KubeClient, home: string, authority: string): Promise<Pod> {
-  const [, name, inNamespace] = /^([a-z][a-z0-9-]*)(?:\.([a-z0-9-]+)(?:\.svc(?:\..*)?)?)?(?::\d+)?$/.exec(authority.toLowerCase()) ?? [];
+  const [, name, inNamespace] =
+    /^([a-z][a-z0-9-]*)(?:\.([a-z0-9-]+)(?:\.svc(?:\..*)?)?)?(?::\d+)?$/.exec(authority.toLowerCase()) ?? [];
   const namespace = inNamespace ?? home;
   // `example.com` has the form of NAME.NAMESPACE too, and the caller may have no rights in "com".
-  const service = name === undefined ? undefined : await client.get(kinds.service, { namespace, name }).catch(() => undefined);
+  const service =
+    name === undefined ? undefined : await client.get(kinds.service, { namespace, name }).catch(() => undefined);
   if (service?.spec.selector) {
-    const pod = (await proxyPods(client, namespace)).find(({ metadata }) => selects({ matchLabels: service.spec.selector }, metadata.labels));
+    const pod = (await proxyPods(client, namespace)).find(({ metadata }) =>
+      selects({ matchLabels: service.spec.selector }, metadata.labels),
+    );
     if (pod) return pod;
     throw new InputError(`no running pod behind Service ${namespace}/${name} has a Sluice proxy`);
   }
@@ -73,11 +89,15 @@ export async function podForHost(client: KubeClient, home: string, authority: st
   if (only && workloads.size === 1) return only;
   if (!only) throw new InputError(`no running pod in namespace "${home}" has a Sluice proxy`);
   const names = [...workloads.values()].map(({ metadata }) => `${metadata.namespace}/${metadata.name}`);
-  throw new InputError(`several proxies could take this request: use a Service's name as the URL's host, or --pod with one of ${names.join(', ')}`);
+  throw new InputError(
+    `several proxies could take this request: use a Service's name as the URL's host, or --pod with one of ${names.join(', ')}`,
+  );
 }
 
 /** Labels decide a table; these differ between the replicas of one workload. */
 function workloadOf({ metadata }: Pod): string {
   const labels = Object.entries(metadata.labels ?? {});
-  return JSON.stringify(labels.filter(([key]) => !/pod-template-hash|controller-revision-hash|pod-name|pod-index/.test(key)));
+  return JSON.stringify(
+    labels.filter(([key]) => !/pod-template-hash|controller-revision-hash|pod-name|pod-index/.test(key)),
+  );
 }

@@ -35,7 +35,11 @@ export class HttpClient {
     if (problem) throw new Error(problem);
     this.#transport = this.#url.protocol === 'https:' ? https : http;
     // Idle connections close by themselves, so a client that no table uses needs no closing.
-    this.#agent = new this.#transport.Agent({ keepAlive: true, timeout: IDLE_MS, lookup: sharedGateway ? guardLookup(resolve) : resolve });
+    this.#agent = new this.#transport.Agent({
+      keepAlive: true,
+      timeout: IDLE_MS,
+      lookup: sharedGateway ? guardLookup(resolve) : resolve,
+    });
   }
 
   async get(headers: http.OutgoingHttpHeaders): Promise<Fetched> {
@@ -44,7 +48,9 @@ export class HttpClient {
     try {
       return await read(await this.#send(headers, deadline.signal));
     } catch (error) {
-      throw deadline.signal.aborted ? new Error(`${this.#url.host} gave no answer within ${this.#timeoutMs} ms`) : error;
+      throw deadline.signal.aborted
+        ? new Error(`${this.#url.host} gave no answer within ${this.#timeoutMs} ms`)
+        : error;
     } finally {
       clearTimeout(timer);
     }
@@ -52,7 +58,12 @@ export class HttpClient {
 
   #send(headers: http.OutgoingHttpHeaders, signal: AbortSignal): Promise<http.IncomingMessage> {
     return new Promise((resolve, reject) => {
-      const request = this.#transport.request(this.#url, { agent: this.#agent, headers, signal, maxHeaderSize: MAX_HEADER_BYTES });
+      const request = this.#transport.request(this.#url, {
+        agent: this.#agent,
+        headers,
+        signal,
+        maxHeaderSize: MAX_HEADER_BYTES,
+      });
       let isSettled = false;
       request.on('response', (response) => {
         isSettled = true;

@@ -66,7 +66,10 @@ export class RemoteKeys implements KeySource {
   }
 
   async #fetch(): Promise<void> {
-    const { status, body } = await this.client.get({ accept: 'application/jwk-set+json, application/json', 'user-agent': 'sluice' });
+    const { status, body } = await this.client.get({
+      accept: 'application/jwk-set+json, application/json',
+      'user-agent': 'sluice',
+    });
     if (status !== 200) throw new Error(`its server answered ${status}`);
     const text = body.toString();
     if (text !== this.#text) {

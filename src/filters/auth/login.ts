@@ -27,12 +27,20 @@ export function namedUser(user: string, roles: readonly string[] = []): Identity
 export function logIn(context: Context, found: Identity): void {
   const known = context.identity;
   context.identity = known
-    ? { user: known.user, roles: [...new Set([...known.roles, ...found.roles])], claims: { ...found.claims, ...known.claims } }
+    ? {
+        user: known.user,
+        roles: [...new Set([...known.roles, ...found.roles])],
+        claims: { ...found.claims, ...known.claims },
+      }
     : found;
 }
 
 export function unauthenticated({ requestId }: Context, message: string, headers?: Reply['headers']): Refusal {
-  return new Refusal('Unauthenticated', message, problem(401, message, requestId, { cause: 'Unauthenticated', headers }));
+  return new Refusal(
+    'Unauthenticated',
+    message,
+    problem(401, message, requestId, { cause: 'Unauthenticated', headers }),
+  );
 }
 
 /** Not a 401, which would make clients throw away a good credential. */

@@ -9,7 +9,12 @@ export function entryText(value: Buffer): string {
 }
 
 /** What `read` makes of a Secret, once for all Routes that use it in the same way, and again when it changes. */
-export function fromSecret<T extends Shared>(setting: Setting, name: string, use: string, read: (entries: SecretEntries) => T): T {
+export function fromSecret<T extends Shared>(
+  setting: Setting,
+  name: string,
+  use: string,
+  read: (entries: SecretEntries) => T,
+): T {
   const { secrets = {} } = setting.route;
   const encoded = Object.hasOwn(secrets, name) ? secrets[name] : undefined;
   if (!encoded) throw new Error(`the Secret ${name} is missing`);
@@ -31,6 +36,7 @@ const fingerprints = new WeakMap<object, string>();
 
 function fingerprint(encoded: object): string {
   let digest = fingerprints.get(encoded);
-  if (digest === undefined) fingerprints.set(encoded, (digest = createHash('sha256').update(JSON.stringify(encoded)).digest('base64')));
+  if (digest === undefined)
+    fingerprints.set(encoded, (digest = createHash('sha256').update(JSON.stringify(encoded)).digest('base64')));
   return digest;
 }

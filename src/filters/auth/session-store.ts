@@ -18,8 +18,17 @@ const RETRY_AFTER_MS = 500;
 
 export function parseSessionUrl(text: string): SessionAddress {
   const url = URL.canParse(text) ? new URL(text) : undefined;
-  if (!url || !/^rediss?:$/.test(url.protocol) || !url.hostname || !/^(\/\d{0,9})?$/.test(url.pathname) || url.search || url.hash) {
-    throw new SecretProblem('its entry url must be redis://[USER:PASSWORD@]HOST[:PORT][/DB], or the same with rediss://');
+  if (
+    !url ||
+    !/^rediss?:$/.test(url.protocol) ||
+    !url.hostname ||
+    !/^(\/\d{0,9})?$/.test(url.pathname) ||
+    url.search ||
+    url.hash
+  ) {
+    throw new SecretProblem(
+      'its entry url must be redis://[USER:PASSWORD@]HOST[:PORT][/DB], or the same with rediss://',
+    );
   }
   return {
     host: url.hostname.replace(/^\[(.*)\]$/, '$1'),
@@ -73,7 +82,10 @@ export class SessionStore {
   close(): void {
     this.#isClosed = true;
     if (this.#pending > 0) return;
-    this.#connection?.then((redis) => redis.disconnect(), () => undefined);
+    this.#connection?.then(
+      (redis) => redis.disconnect(),
+      () => undefined,
+    );
     this.#connection = undefined;
   }
 
@@ -82,7 +94,10 @@ export class SessionStore {
       if (this.#connection === connection) this.#connection = undefined;
     };
     const connection = this.#connect();
-    connection.then((redis) => redis.once('close', forget), () => setTimeout(forget, RETRY_AFTER_MS).unref());
+    connection.then(
+      (redis) => redis.once('close', forget),
+      () => setTimeout(forget, RETRY_AFTER_MS).unref(),
+    );
     return (this.#connection = connection);
   }
 
@@ -121,5 +136,7 @@ export class SessionStore {
 /** A system code such as ECONNREFUSED, or Redis's own such as WRONGPASS: the address is part of a Secret. */
 function kindOf(error: unknown): string {
   const { code, message = '' } = error as Partial<NodeJS.ErrnoException>;
-  return code ?? /^[A-Z]{3,}\b|time(d )?out|loopback or link-local address/.exec(message)?.[0] ?? 'the connection was lost';
+  return (
+    code ?? /^[A-Z]{3,}\b|time(d )?out|loopback or link-local address/.exec(message)?.[0] ?? 'the connection was lost'
+  );
 }

@@ -13,14 +13,19 @@ export type SigningKeys = readonly SigningKey[];
 
 const MIN_HMAC_BYTES = 32;
 const MIN_RSA_BITS = 2048;
-const CURVES: Readonly<Record<string, string[]>> = { prime256v1: ['ES256'], secp384r1: ['ES384'], secp521r1: ['ES512'] };
+const CURVES: Readonly<Record<string, string[]>> = {
+  prime256v1: ['ES256'],
+  secp384r1: ['ES384'],
+  secp521r1: ['ES512'],
+};
 const PEM_BLOCK = /-----BEGIN ([A-Z ]+)-----[^-]+-----END \1-----/g;
 const SUPPORTED = `RSA of ${MIN_RSA_BITS} bits or more, P-256, P-384, P-521, Ed25519, or an HMAC secret of ${MIN_HMAC_BYTES} bytes or more`;
 
 function algorithmsOf(key: KeyObject): string[] {
   if (key.type === 'secret') return (key.symmetricKeySize ?? 0) >= MIN_HMAC_BYTES ? ['HS256', 'HS384', 'HS512'] : [];
   const { namedCurve = '', modulusLength = 0 } = key.asymmetricKeyDetails ?? {};
-  if (key.asymmetricKeyType === 'rsa' && modulusLength >= MIN_RSA_BITS) return ['RS256', 'RS384', 'RS512', 'PS256', 'PS384', 'PS512'];
+  if (key.asymmetricKeyType === 'rsa' && modulusLength >= MIN_RSA_BITS)
+    return ['RS256', 'RS384', 'RS512', 'PS256', 'PS384', 'PS512'];
   return key.asymmetricKeyType === 'ed25519' ? ['EdDSA', 'Ed25519'] : (CURVES[namedCurve] ?? []);
 }
 
@@ -40,7 +45,8 @@ function attempt<T>(read: () => T): T | undefined {
 function fromJwk(jwk: JsonWebKey): SigningKey[] {
   if (jwk.use !== undefined && jwk.use !== 'sig') return [];
   if (Array.isArray(jwk.key_ops) && !jwk.key_ops.includes('verify')) return [];
-  const key = jwk.kty === 'oct' ? createSecretKey(jwk.k ?? '', 'base64url') : createPublicKey({ key: jwk, format: 'jwk' });
+  const key =
+    jwk.kty === 'oct' ? createSecretKey(jwk.k ?? '', 'base64url') : createPublicKey({ key: jwk, format: 'jwk' });
   return signingKey(key, jwk);
 }
 

@@ -86,7 +86,9 @@ export class TokenVerifier {
       } catch (error) {
         if (error instanceof errors.JWSSignatureVerificationFailed) continue;
         if (error instanceof errors.JWTExpired) throw new InvalidToken(EXPIRED);
-        throw new InvalidToken((error instanceof errors.JWTClaimValidationFailed && CLAIM_FAULTS[error.claim]) || MALFORMED);
+        throw new InvalidToken(
+          (error instanceof errors.JWTClaimValidationFailed && CLAIM_FAULTS[error.claim]) || MALFORMED,
+        );
       }
     }
     return undefined;
@@ -96,7 +98,8 @@ export class TokenVerifier {
     const { userClaim, rolesClaim } = this.expected;
     const claim = findClaim(claims, userClaim);
     const user = typeof claim === 'number' ? String(claim) : claim;
-    if (typeof user !== 'string' || user === '') throw new InvalidToken(`The token names no user in its claim ${userClaim}.`);
+    if (typeof user !== 'string' || user === '')
+      throw new InvalidToken(`The token names no user in its claim ${userClaim}.`);
     return { user, roles: rolesOf(findClaim(claims, rolesClaim)), claims };
   }
 }

@@ -31,7 +31,9 @@ export function apiKey({ from, secretRef, optional }: FilterConfig<'apiKey'>, se
       const key = read(context);
       if (key === undefined) return optional ? undefined : unauthenticated(context, 'An API key is required.');
       const user = users.get(digest(key));
-      return user === undefined ? unauthenticated(context, 'The API key is not valid.') : logIn(context, namedUser(user));
+      return user === undefined
+        ? unauthenticated(context, 'The API key is not valid.')
+        : logIn(context, namedUser(user));
     },
   };
 }

@@ -29,7 +29,10 @@ function originTest(origins: readonly string[]): (origin: string) => boolean {
 }
 
 function listOf(header: string | undefined): string[] {
-  return (header ?? '').split(',').map((item) => item.trim().toLowerCase()).filter(Boolean);
+  return (header ?? '')
+    .split(',')
+    .map((item) => item.trim().toLowerCase())
+    .filter(Boolean);
 }
 
 function varyByOrigin(headers: HeaderList): void {

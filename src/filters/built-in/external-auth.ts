@@ -15,7 +15,10 @@ function isPortable(name: string): boolean {
   return !FRAMING_HEADERS.has(name) && !['host', 'expect', 'te', 'trailer', 'proxy-connection'].includes(name);
 }
 
-function question({ facts, request, requestId }: RequestContext, sent: readonly string[]): Record<string, string | string[]> {
+function question(
+  { facts, request, requestId }: RequestContext,
+  sent: readonly string[],
+): Record<string, string | string[]> {
   const copied = sent.map((name) => [name, facts.headerLines(name)] as const).filter(([, lines]) => lines.length > 0);
   return {
     ...Object.fromEntries(copied),
@@ -34,7 +37,11 @@ function valuesOf({ headers }: Fetched, name: string | undefined): string[] {
 
 function passedOn(answer: Fetched): Reply {
   const names = Object.keys(answer.headers).filter(isPortable);
-  return { status: answer.status, headers: Object.fromEntries(names.map((name) => [name, valuesOf(answer, name)])), body: answer.body };
+  return {
+    status: answer.status,
+    headers: Object.fromEntries(names.map((name) => [name, valuesOf(answer, name)])),
+    body: answer.body,
+  };
 }
 
 export function externalAuth(config: FilterConfig<'externalAuth'>, setting: Setting): FilterHooks {
@@ -49,7 +56,10 @@ export function externalAuth(config: FilterConfig<'externalAuth'>, setting: Sett
       for (const value of valuesOf(answer, name)) context.upstream.headers.add(name, value);
     }
     const [user] = valuesOf(answer, userHeader);
-    const roles = valuesOf(answer, rolesHeader).flatMap((line) => line.split(',')).map((role) => role.trim()).filter(Boolean);
+    const roles = valuesOf(answer, rolesHeader)
+      .flatMap((line) => line.split(','))
+      .map((role) => role.trim())
+      .filter(Boolean);
     if (user) logIn(context, namedUser(user, roles));
     else if (roles.length > 0) logIn(context, { user: ANONYMOUS, roles, claims: {} });
   }

@@ -12,7 +12,8 @@ const NO_TOKEN = { 'WWW-Authenticate': 'Bearer' };
 const BAD_TOKEN = { 'WWW-Authenticate': 'Bearer error="invalid_token"' };
 
 function keySource({ jwksUrl, secretRef }: FilterConfig<'jwt'>, setting: Setting): KeySource {
-  if (jwksUrl === undefined) return fromSecret(setting, secretRef?.name ?? '', 'jwt', (entries) => fixedKeys(keysOfSecret(entries)));
+  if (jwksUrl === undefined)
+    return fromSecret(setting, secretRef?.name ?? '', 'jwt', (entries) => fixedKeys(keysOfSecret(entries)));
   const client = httpClientFor(jwksUrl, setting);
   return setting.share(`jwks ${jwksUrl}`, () => new RemoteKeys(client, setting.logger));
 }
@@ -31,7 +32,8 @@ export function jwt(config: FilterConfig<'jwt'>, setting: Setting): FilterHooks 
   return {
     authenticate(context) {
       const token = read(context);
-      if (token === undefined) return config.optional ? undefined : unauthenticated(context, 'A token is required.', NO_TOKEN);
+      if (token === undefined)
+        return config.optional ? undefined : unauthenticated(context, 'A token is required.', NO_TOKEN);
       const known = verifier.cached(token);
       if (known) return logIn(context, known);
       return verifier.verify(token).then(

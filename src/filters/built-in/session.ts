@@ -12,7 +12,10 @@ export function session({ from, secretRef, key, optional }: FilterConfig<'sessio
     if (!url) throw new SecretProblem('it has no entry url');
     return parseSessionUrl(entryText(url));
   });
-  const store = setting.share(`redis ${JSON.stringify(address)}`, () => new SessionStore(address, setting.sharedGateway));
+  const store = setting.share(
+    `redis ${JSON.stringify(address)}`,
+    () => new SessionStore(address, setting.sharedGateway),
+  );
   return {
     authenticate(context) {
       const id = read(context);

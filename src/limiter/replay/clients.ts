@@ -20,7 +20,10 @@ export interface Client {
   liveUntilMs: number;
 }
 
-type ClientsReport = Pick<RuleReport, 'clients' | 'limitedClients' | 'clientsExact' | 'mostLimited' | 'closest' | 'histogram'>;
+type ClientsReport = Pick<
+  RuleReport,
+  'clients' | 'limitedClients' | 'clientsExact' | 'mostLimited' | 'closest' | 'histogram'
+>;
 
 /** What each client of one rule did. */
 export class Clients {
@@ -34,7 +37,15 @@ export class Clients {
     if (client) return client;
     if (this.byTag.size >= this.sweepAt) this.forgetIdle(nowMs);
     // Joining copies the tag, which may be a slice that would keep a whole chunk of the log in memory.
-    client = { tag: ` ${tag}`.slice(1), requests: 0, limited: 0, peak: 0, used: 0, limit: undefined, liveUntilMs: nowMs };
+    client = {
+      tag: ` ${tag}`.slice(1),
+      requests: 0,
+      limited: 0,
+      peak: 0,
+      used: 0,
+      limit: undefined,
+      liveUntilMs: nowMs,
+    };
     this.byTag.set(client.tag, client);
     return client;
   }
@@ -47,9 +58,15 @@ export class Clients {
       clients: counts.reduce((sum, count) => sum + count),
       limitedClients: counts[BANDS]!,
       clientsExact: this.forgotten.every((count) => count === 0),
-      mostLimited: mostLimited.map(({ tag, requests, limited }) => ({ client: showClient(entries, tag), requests, limited })),
+      mostLimited: mostLimited.map(({ tag, requests, limited }) => ({
+        client: showClient(entries, tag),
+        requests,
+        limited,
+      })),
       closest: closest.flatMap(({ tag, requests, used, limit }) =>
-        limit ? { client: showClient(entries, tag), requests, limit: limit.name, used, capacity: limit.meter.capacity } : [],
+        limit
+          ? { client: showClient(entries, tag), requests, limit: limit.name, used, capacity: limit.meter.capacity }
+          : [],
       ),
       histogram: counts.slice(0, BANDS).map((clients, band) => ({ upToPercent: ((band + 1) * 100) / BANDS, clients })),
     };
@@ -73,7 +90,13 @@ function bandOf({ limited, peak }: Client): number {
 
 function leaders(clients: readonly Client[], count: number): [mostLimited: Client[], closest: Client[]] {
   return [
-    clients.filter(({ limited }) => limited > 0).sort((a, b) => b.limited - a.limited).slice(0, count),
-    clients.filter(({ limited }) => limited === 0).sort((a, b) => b.peak - a.peak).slice(0, count),
+    clients
+      .filter(({ limited }) => limited > 0)
+      .sort((a, b) => b.limited - a.limited)
+      .slice(0, count),
+    clients
+      .filter(({ limited }) => limited === 0)
+      .sort((a, b) => b.peak - a.peak)
+      .slice(0, count),
   ];
 }

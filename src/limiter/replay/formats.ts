@@ -10,7 +10,16 @@ const COMMON_WITH_HOST = logFormat('common', 'query', 'user', 'host');
 const COMBINED = logFormat('combined', ...COMBINED_VALUES);
 const COMBINED_WITH_HOST = logFormat('combined', ...COMBINED_VALUES, 'host');
 const INGRESS_NGINX = logFormat('ingress-nginx', ...COMBINED_VALUES, 'upstreamTime', 'duration');
-const ENVOY = logFormat('envoy', 'query', 'host', AGENT, 'header:x-forwarded-for', 'header:x-request-id', 'upstreamTime', 'duration');
+const ENVOY = logFormat(
+  'envoy',
+  'query',
+  'host',
+  AGENT,
+  'header:x-forwarded-for',
+  'header:x-request-id',
+  'upstreamTime',
+  'duration',
+);
 const SLUICE = logFormat('sluice', 'host', 'user', 'upstreamTime', 'duration');
 
 const QUOTED = String.raw`"([^"\\]*(?:\\.[^"\\]*)*)"`;
@@ -36,7 +45,10 @@ const given = (text: string | undefined): string | undefined => (text === '-' ||
 
 function unescape(text: string): string {
   if (!text.includes('\\')) return text;
-  return text.replace(/\\(?:x([0-9A-Fa-f]{2})|(["\\]))/g, (_, hex?: string, plain?: string) => plain ?? String.fromCharCode(parseInt(hex ?? '', 16)));
+  return text.replace(
+    /\\(?:x([0-9A-Fa-f]{2})|(["\\]))/g,
+    (_, hex?: string, plain?: string) => plain ?? String.fromCharCode(parseInt(hex ?? '', 16)),
+  );
 }
 
 function addHeader(headers: string[], name: string, value: string | undefined): void {
@@ -50,7 +62,10 @@ function milliseconds(text: string | undefined, scale = 1): number | undefined {
 
 /** `ADDRESS LENGTH TIME STATUS ID`, where each field but the last lists every attempt. */
 function ingressUpstreamMs(fields: string): number | undefined {
-  const times = (fields.includes(', ') || fields.includes(' : ') ? fields.replace(/, | : /g, ',') : fields).split(' ', 3)[2];
+  const times = (fields.includes(', ') || fields.includes(' : ') ? fields.replace(/, | : /g, ',') : fields).split(
+    ' ',
+    3,
+  )[2];
   if (!times?.includes(',')) return milliseconds(times, 1000);
   return times.split(',').reduce((sum, time) => sum + (milliseconds(time, 1000) ?? 0), 0);
 }
@@ -120,15 +135,20 @@ function parseJson(line: string): LogEntry | string {
   let record: Record<string, unknown>;
   try {
     const json = line.endsWith(',') ? line.slice(0, -1) : line;
-    record = JSON.parse(/[\x80-\xff]/.test(json) ? Buffer.from(json, 'latin1').toString() : json) as Record<string, unknown>;
+    record = JSON.parse(/[\x80-\xff]/.test(json) ? Buffer.from(json, 'latin1').toString() : json) as Record<
+      string,
+      unknown
+    >;
   } catch {
     return 'not one whole JSON object';
   }
   const { time, method, path, host, clientIP, user, log } = record;
   // Docker's own log files wrap each line.
   if (typeof log === 'string') return parseLogLine(Buffer.from(log.trimEnd()).toString('latin1'));
-  if (typeof time !== 'string' || typeof method !== 'string' || typeof path !== 'string') return 'JSON without the time, method and path of a request';
-  const number = (value: unknown): number | undefined => (typeof value === 'number' || typeof value === 'string' ? milliseconds(String(value)) : undefined);
+  if (typeof time !== 'string' || typeof method !== 'string' || typeof path !== 'string')
+    return 'JSON without the time, method and path of a request';
+  const number = (value: unknown): number | undefined =>
+    typeof value === 'number' || typeof value === 'string' ? milliseconds(String(value)) : undefined;
   return {
     timeMs: parseLogTime(time),
     format: SLUICE,

@@ -12,10 +12,21 @@ export interface Needs {
   readonly all: readonly string[];
 }
 
-function matchNeeds({ hosts, clientIPs, users, roles, headers = [], query = [], cookies = [], claims = [] }: Match): string[] {
+function matchNeeds({
+  hosts,
+  clientIPs,
+  users,
+  roles,
+  headers = [],
+  query = [],
+  cookies = [],
+  claims = [],
+}: Match): string[] {
   const named = Object.entries({ header: headers, query, cookie: cookies, claim: claims });
   return [
-    ...Object.entries({ host: hosts, clientIP: clientIPs, user: users, roles }).flatMap(([name, wanted]) => (wanted ? name : [])),
+    ...Object.entries({ host: hosts, clientIP: clientIPs, user: users, roles }).flatMap(([name, wanted]) =>
+      wanted ? name : [],
+    ),
     ...named.flatMap(([kind, values]) => values.map(({ name }) => `${kind}:${name}`)),
   ];
 }
@@ -23,11 +34,16 @@ function matchNeeds({ hosts, clientIPs, users, roles, headers = [], query = [], 
 /** What decides which Route a request takes, if the policy depends on that. */
 export function routingNeeds(policy: TablePolicy, routes: readonly TableRoute[]): string[] {
   if (policy.scope === 'all' && !policy.rules.some((rule) => rule.per?.includes('route'))) return [];
-  const matches = routes.filter((route) => covers(policy, route)).flatMap((route) => [...(route.matches ?? []), ...(route.unless ?? [])]);
+  const matches = routes
+    .filter((route) => covers(policy, route))
+    .flatMap((route) => [...(route.matches ?? []), ...(route.unless ?? [])]);
   return [...new Set(matches.flatMap(matchNeeds))];
 }
 
-export function ruleNeeds({ per = [], when = [], unless = [], limits = [], responseCost }: Rule, routing: readonly string[]): Needs {
+export function ruleNeeds(
+  { per = [], when = [], unless = [], limits = [], responseCost }: Rule,
+  routing: readonly string[],
+): Needs {
   const all = [
     ...per,
     ...[...when, ...unless].flatMap(matchNeeds),

@@ -30,7 +30,9 @@ export function parseOrigin(text: string): Origin | undefined {
   const words = text.replace(REPEATED_ADDRESS, '').trim().split(/ +/);
   const last = words.length - 3;
   if (last < 0) return undefined;
-  const address = words.findIndex((word, index) => index < last && words[index + 1] === '-' && isIP(bareAddress(word)) !== 0);
+  const address = words.findIndex(
+    (word, index) => index < last && words[index + 1] === '-' && isIP(bareAddress(word)) !== 0,
+  );
   const at = address < 0 ? last : address;
   let first = at;
   while (words[first - 1]?.endsWith(',')) first--;

@@ -44,7 +44,11 @@ export class Replay {
     if (typeof entry !== 'string') {
       this.hold(entry);
     } else if (line.trim() !== '' && this.unreadable.count++ < UNREADABLE_SHOWN) {
-      this.unreadable.first.push({ line: this.lines, reason: entry, text: Buffer.from(line.slice(0, SHOWN_LENGTH), 'latin1').toString() });
+      this.unreadable.first.push({
+        line: this.lines,
+        reason: entry,
+        text: Buffer.from(line.slice(0, SHOWN_LENGTH), 'latin1').toString(),
+      });
     }
   }
 
@@ -77,7 +81,8 @@ export class Replay {
 
     waiting.sort(byTime);
     // Twice, since the worst lateness may be yet to come.
-    const unsettled = waiting.length - 1 - waiting.findLastIndex(({ timeMs }) => timeMs <= this.newestMs - 2 * this.latenessMs);
+    const unsettled =
+      waiting.length - 1 - waiting.findLastIndex(({ timeMs }) => timeMs <= this.newestMs - 2 * this.latenessMs);
     const kept = Math.min(Math.max(unsettled, SORTED_LINES), MAX_SORTED_LINES);
     this.serve(waiting.splice(0, waiting.length - kept));
     this.sortAt = kept + Math.max(SORTED_LINES, kept / 4);

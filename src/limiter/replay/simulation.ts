@@ -49,7 +49,8 @@ export class Simulation {
     this.claimMaker = new ClaimMaker(new ValueEncoder(hashKey), LEASE);
     for (const policy of table.policies) {
       const routing = routingNeeds(policy, table.routes);
-      for (const rule of policy.rules) this.tallies.set(rule, new RuleTally(this.rules.of({ policy, rule }), ruleNeeds(rule, routing)));
+      for (const rule of policy.rules)
+        this.tallies.set(rule, new RuleTally(this.rules.of({ policy, rule }), ruleNeeds(rule, routing)));
     }
   }
 
@@ -110,12 +111,22 @@ export class Simulation {
   }
 
   /** Refunds and late charges fall due when the logged request ended. */
-  private scheduleSettlement(claims: readonly Claim[], { outcomes }: Verdict, { status, upstreamMs, durationMs, format }: LogEntry): void {
+  private scheduleSettlement(
+    claims: readonly Claim[],
+    { outcomes }: Verdict,
+    { status, upstreamMs, durationMs, format }: LogEntry,
+  ): void {
     const settlement = { status: status === CLIENT_LEFT ? undefined : status, upstreamMs, responseHeader: noHeader };
-    const delayMs = claims.reduce((most, claim, index) => (claim.meter.shadow ? most : Math.max(most, outcomes[index]!.waitMs)), 0);
+    const delayMs = claims.reduce(
+      (most, claim, index) => (claim.meter.shadow ? most : Math.max(most, outcomes[index]!.waitMs)),
+      0,
+    );
     claims.forEach((claim, index) => {
       // A log with no upstream times still stands for answered requests, which take `responseCost.default`.
-      const assumed = claim.limit.kind === 'requests' && !format.records.has('upstreamTime') ? { ...settlement, upstreamMs: 0 } : settlement;
+      const assumed =
+        claim.limit.kind === 'requests' && !format.records.has('upstreamTime')
+          ? { ...settlement, upstreamMs: 0 }
+          : settlement;
       const adjustment = outcomes[index]!.charged && adjustmentFor(claim, outcomes[index]!, assumed);
       if (adjustment) this.due.add(this.nowMs + delayMs + durationMs, adjustment);
     });

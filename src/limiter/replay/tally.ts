@@ -23,7 +23,8 @@ export class RuleTally {
   /** Counts a request that the rule matched, and says whether the log tells enough to judge it. */
   meet({ format }: LogEntry, hasAddress: boolean): boolean {
     let judgeable = this.judgeable.get(format);
-    if (judgeable === undefined) this.judgeable.set(format, (judgeable = this.needs.keys.every((key) => records(format, key))));
+    if (judgeable === undefined)
+      this.judgeable.set(format, (judgeable = this.needs.keys.every((key) => records(format, key))));
     this.counts.matched++;
     if (judgeable && (hasAddress || !this.needsAddress)) return true;
     this.counts.skipped++;
@@ -72,6 +73,14 @@ export class RuleTally {
   report(lacking: (need: string) => boolean): RuleReport {
     const { policy, name, spec, shadow, entries } = this.rule;
     const clients = this.clients.report(spec.action === 'Deny' ? ['clientIP'] : entries);
-    return { policy: policy.id, rule: name, action: spec.action, shadow, ...this.counts, lacks: this.needs.all.filter(lacking), ...clients };
+    return {
+      policy: policy.id,
+      rule: name,
+      action: spec.action,
+      shadow,
+      ...this.counts,
+      lacks: this.needs.all.filter(lacking),
+      ...clients,
+    };
   }
 }

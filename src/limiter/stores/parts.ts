@@ -28,7 +28,9 @@ export interface Parts<Part> {
  * Until the refunds land, others may be refused room that is really free; nobody is ever admitted without room.
  */
 export async function chargeInParts<Part>(demands: readonly Demand[], parts: Parts<Part>): Promise<Verdict[]> {
-  const pieces = demands.flatMap((demand, owner) => [...parts.split(demand)].map(([part, charges]) => ({ part, charges, owner })));
+  const pieces = demands.flatMap((demand, owner) =>
+    [...parts.split(demand)].map(([part, charges]) => ({ part, charges, owner })),
+  );
   const calls = [...groupBy(pieces, ({ part }) => part).values()];
   if (calls.length <= 1 && pieces.length === demands.length) return parts.charge(demands);
 
@@ -46,7 +48,8 @@ export async function chargeInParts<Part>(demands: readonly Demand[], parts: Par
   const refunds: Adjustment[] = [];
   const verdicts = failure ? [] : demands.map((demand, owner) => join(demand, outcomes[owner]!, refunds));
   if (failure) {
-    for (const [charge, outcome] of outcomes.flatMap((own) => [...own])) if (outcome.charged) refunds.push(refundOf(charge, outcome));
+    for (const [charge, outcome] of outcomes.flatMap((own) => [...own]))
+      if (outcome.charged) refunds.push(refundOf(charge, outcome));
   }
   // The verdicts stand whether or not the refunds get through.
   if (refunds.length > 0) await parts.refund(refunds).catch(() => undefined);

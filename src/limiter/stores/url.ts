@@ -63,12 +63,7 @@ export interface ConsulAddress {
 }
 
 export type StoreAddress =
-  | MemoryAddress
-  | RedisAddress
-  | SentinelAddress
-  | ClusterAddress
-  | PostgresAddress
-  | ConsulAddress;
+  MemoryAddress | RedisAddress | SentinelAddress | ClusterAddress | PostgresAddress | ConsulAddress;
 
 const PARSERS = new Map<string, (url: UrlParts) => StoreAddress>([
   ['memory', parseMemory],
@@ -92,7 +87,10 @@ export function parseStoreUrl(text: string): StoreAddress {
 function parseMemory(url: UrlParts): MemoryAddress {
   if (!url.isBare) throw new StoreUrlError('memory:// takes no host, login or path');
   const { maxKeys } = url.options(['maxKeys']);
-  return { kind: 'memory', maxKeys: maxKeys === undefined ? undefined : wholeNumber(maxKeys, 'maxKeys', 1, 10_000_000) };
+  return {
+    kind: 'memory',
+    maxKeys: maxKeys === undefined ? undefined : wholeNumber(maxKeys, 'maxKeys', 1, 10_000_000),
+  };
 }
 
 const TLS_OPTIONS = ['ca', 'cert', 'key', 'servername'] as const;
@@ -171,7 +169,8 @@ function parsePostgres(url: UrlParts): PostgresAddress {
 function parseConsul(url: UrlParts): ConsulAddress {
   const options = url.options(['token', 'dc', 'tls', ...TLS_OPTIONS]);
   const { token, dc: datacenter } = options;
-  if (url.username ?? url.password) throw new StoreUrlError('consul:// takes no login; give the ACL token as ?token=TOKEN');
+  if (url.username ?? url.password)
+    throw new StoreUrlError('consul:// takes no login; give the ACL token as ?token=TOKEN');
   if (token && !/^[!-~]+$/.test(token)) throw new StoreUrlError('the token may hold only printable ASCII');
   const folder = url.path.join('/') || 'sluice';
   if (!/^\w[\w.-]*(\/\w[\w.-]*)*$/.test(folder)) {

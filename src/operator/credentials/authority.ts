@@ -49,7 +49,8 @@ export async function keepAuthority(context: Context): Promise<Authority> {
   };
   await keepSecret(context, {
     name: ownedNames(config).authority,
-    complete: async (stored) => toEntries(await renewCertificates(fromEntries(stored), servingHosts(config), Date.now())),
+    complete: async (stored) =>
+      toEntries(await renewCertificates(fromEntries(stored), servingHosts(config), Date.now())),
     use(entries) {
       const certificates = fromEntries(entries);
       const trust = { serving: certificates.serving, caBundle: trustBundle(certificates) };

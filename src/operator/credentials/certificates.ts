@@ -38,7 +38,11 @@ export function trustBundle({ authority, next, previous }: Certificates): string
  * Replaces whatever is missing, damaged, wrongly named or two thirds through its life, and keeps the rest.
  * A new authority takes over halfway between its creation and the old one's expiry.
  */
-export async function renewCertificates(stored: Partial<Certificates>, hosts: readonly string[], nowMs: number): Promise<Certificates> {
+export async function renewCertificates(
+  stored: Partial<Certificates>,
+  hosts: readonly string[],
+  nowMs: number,
+): Promise<Certificates> {
   const usable = (pair?: KeyPair) => (pair && isUnexpired(pair.cert, nowMs) && keyFits(pair) ? pair : undefined);
   const isAging = (pair: KeyPair, lifeMs: number) => expiresAtMs(pair.cert) - nowMs < lifeMs / 3;
 
@@ -69,7 +73,10 @@ function isUnexpired(cert: string, nowMs: number): boolean {
 function keyFits({ cert, key }: KeyPair): boolean {
   try {
     const privateKey = createPrivateKey(key);
-    return privateKey.asymmetricKeyDetails?.namedCurve === 'prime256v1' && new X509Certificate(cert).checkPrivateKey(privateKey);
+    return (
+      privateKey.asymmetricKeyDetails?.namedCurve === 'prime256v1' &&
+      new X509Certificate(cert).checkPrivateKey(privateKey)
+    );
   } catch {
     return false;
   }
@@ -77,14 +84,23 @@ function keyFits({ cert, key }: KeyPair): boolean {
 
 function serves(serving: KeyPair, authority: KeyPair, hosts: readonly string[]): boolean {
   const cert = new X509Certificate(serving.cert);
-  return cert.verify(new X509Certificate(authority.cert).publicKey) && hosts.every((host) => (isIP(host) ? cert.checkIP(host) : cert.checkHost(host)));
+  return (
+    cert.verify(new X509Certificate(authority.cert).publicKey) &&
+    hosts.every((host) => (isIP(host) ? cert.checkIP(host) : cert.checkHost(host)))
+  );
 }
 
 const generateKeys = () => webcrypto.subtle.generateKey(ALGORITHM, true, ['sign', 'verify']);
-const validity = (nowMs: number, lifeMs: number) => ({ notBefore: new Date(nowMs - CLOCK_SKEW_MS), notAfter: new Date(nowMs + lifeMs) });
+const validity = (nowMs: number, lifeMs: number) => ({
+  notBefore: new Date(nowMs - CLOCK_SKEW_MS),
+  notAfter: new Date(nowMs + lifeMs),
+});
 
 function toPem(cert: x509.X509Certificate, key: webcrypto.CryptoKey): KeyPair {
-  return { cert: `${cert.toString('pem')}\n`, key: KeyObject.from(key).export({ type: 'pkcs8', format: 'pem' }).toString() };
+  return {
+    cert: `${cert.toString('pem')}\n`,
+    key: KeyObject.from(key).export({ type: 'pkcs8', format: 'pem' }).toString(),
+  };
 }
 
 async function createAuthority(nowMs: number): Promise<KeyPair> {

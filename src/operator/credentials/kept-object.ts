@@ -34,7 +34,8 @@ export function keepObject<T extends KubeObject>(
     else markReady();
   }
   function onError(error: unknown): void {
-    if (!hasStatus(error, 409)) logger.error({ ...fields, error: errorMessage(error) }, 'cannot write credentials; trying again');
+    if (!hasStatus(error, 409))
+      logger.error({ ...fields, error: errorMessage(error) }, 'cannot write credentials; trying again');
   }
 
   const queue = new WorkQueue<string>({ work, onError, signal });

@@ -10,11 +10,15 @@ export type Entries = Readonly<Record<string, string>>;
 const RECHECK_MS = 3_600_000;
 
 export function decodeEntries(secret: DataObject | undefined): Entries {
-  return Object.fromEntries(Object.entries(secret?.data ?? {}).map(([name, value]) => [name, Buffer.from(value, 'base64').toString()]));
+  return Object.fromEntries(
+    Object.entries(secret?.data ?? {}).map(([name, value]) => [name, Buffer.from(value, 'base64').toString()]),
+  );
 }
 
 export function encodeEntries(entries: Entries): Entries {
-  return Object.fromEntries(Object.entries(entries).map(([name, value]) => [name, Buffer.from(value).toString('base64')]));
+  return Object.fromEntries(
+    Object.entries(entries).map(([name, value]) => [name, Buffer.from(value).toString('base64')]),
+  );
 }
 
 export interface KeptSecret {

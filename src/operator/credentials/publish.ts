@@ -42,10 +42,14 @@ function inNamespaces(context: Context, cluster: Cluster, bundle: () => string):
     const stored = copies.items.get(keyOf({ namespace, name }));
     const needed = namespace === config.namespace || cluster.pods.of(namespace).length > 0;
     if (!needed || stored?.data?.[ENTRY] === bundle()) return;
-    await client.save(kinds.configMap, { metadata: stored?.metadata ?? { namespace, name, labels: MANAGED_BY }, data: { [ENTRY]: bundle() } });
+    await client.save(kinds.configMap, {
+      metadata: stored?.metadata ?? { namespace, name, labels: MANAGED_BY },
+      data: { [ENTRY]: bundle() },
+    });
   }
   function onError(error: unknown, namespace: string): void {
-    if (!hasStatus(error, 409)) logger.error({ namespace, name, error: errorMessage(error) }, "cannot write the CA's ConfigMap; trying again");
+    if (!hasStatus(error, 409))
+      logger.error({ namespace, name, error: errorMessage(error) }, "cannot write the CA's ConfigMap; trying again");
   }
 
   const queue = new WorkQueue({ work, onError, signal, concurrency: 4 });
@@ -53,7 +57,11 @@ function inNamespaces(context: Context, cluster: Cluster, bundle: () => string):
     const namespace = (current ?? previous)?.metadata.namespace;
     if (namespace !== undefined) queue.add(namespace);
   };
-  const copies = watch<DataObject, DataObject>(context, kinds.configMap, { fieldSelector: `metadata.name=${name}`, reduce: (copy) => copy, onChange });
+  const copies = watch<DataObject, DataObject>(context, kinds.configMap, {
+    fieldSelector: `metadata.name=${name}`,
+    reduce: (copy) => copy,
+    onChange,
+  });
   cluster.on('pod', onChange);
 
   const refresh = (): void => [config.namespace, ...cluster.pods.names()].forEach((namespace) => queue.add(namespace));

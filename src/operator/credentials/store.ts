@@ -38,7 +38,12 @@ export function keepStoreAccess(context: Context, onChange: () => void): Promise
       // What was deleted is put back: a new password would lock proxies out of Redis, and a new key lose counts.
       complete: (stored) => ({
         ...stored,
-        ...Object.fromEntries([HASH_KEY, REDIS_PASSWORD].map((name) => [name, stored[name] || keys[name] || randomBytes(32).toString('hex')])),
+        ...Object.fromEntries(
+          [HASH_KEY, REDIS_PASSWORD].map((name) => [
+            name,
+            stored[name] || keys[name] || randomBytes(32).toString('hex'),
+          ]),
+        ),
       }),
       use(entries) {
         keys = entries;
@@ -49,7 +54,11 @@ export function keepStoreAccess(context: Context, onChange: () => void): Promise
     if (secret === undefined) return;
     const source = watchObject(context, kinds.secret, { namespace: config.namespace, name: secret }, () => {
       const url = decodeEntries(source.current()).url?.trim();
-      if (!url) return logger.error({ namespace: config.namespace, secret }, 'the Secret that names the store is missing, or has no entry "url"');
+      if (!url)
+        return logger.error(
+          { namespace: config.namespace, secret },
+          'the Secret that names the store is missing, or has no entry "url"',
+        );
       outsideUrl = url;
       announce();
     });

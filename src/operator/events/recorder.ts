@@ -19,7 +19,8 @@ const MAX_WAITING = 1000;
 
 /** Writes each warning as an Event of its own, because the note of an existing one cannot change. */
 export function createRecorder({ client, logger, metrics, instance, signal }: Context): (warning: Warning) => void {
-  const onError = (error: unknown, { reason }: KubeEvent): void => logger.warn({ reason, error: errorMessage(error) }, 'cannot write an Event');
+  const onError = (error: unknown, { reason }: KubeEvent): void =>
+    logger.warn({ reason, error: errorMessage(error) }, 'cannot write an Event');
 
   async function work(event: KubeEvent): Promise<void> {
     try {

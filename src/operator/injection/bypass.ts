@@ -16,7 +16,11 @@ export interface ServiceTargets {
   readonly metadata: { readonly name: string };
   readonly spec?: {
     readonly selector?: Labels;
-    readonly ports?: readonly { readonly port: number; readonly targetPort?: number | string; readonly protocol?: string }[];
+    readonly ports?: readonly {
+      readonly port: number;
+      readonly targetPort?: number | string;
+      readonly protocol?: string;
+    }[];
   };
 }
 

@@ -24,7 +24,8 @@ const confinement = {
 /** What the pod budgets for as a whole, the sidecar shares: amounts of its own could exceed that, and void the pod. */
 function resourcesIn({ spec }: Pod, { requests, limits }: SidecarConfig['resources']): object {
   const budgeted = { ...spec.resources?.requests, ...spec.resources?.limits };
-  const rest = (amounts: object = {}): object => Object.fromEntries(Object.entries(amounts).filter(([name]) => !(name in budgeted)));
+  const rest = (amounts: object = {}): object =>
+    Object.fromEntries(Object.entries(amounts).filter(([name]) => !(name in budgeted)));
   return { requests: rest(requests), limits: rest(limits) };
 }
 
@@ -42,10 +43,19 @@ function common(pod: Pod, { image, imagePullPolicy, resources }: SidecarConfig, 
   };
 }
 
-export function sidecarContainer(pod: Pod, settings: InjectionSettings, plan: Plan, ports: readonly ContainerPort[]): object {
+export function sidecarContainer(
+  pod: Pod,
+  settings: InjectionSettings,
+  plan: Plan,
+  ports: readonly ContainerPort[],
+): object {
   const { accessLog, storeTimeout } = settings.sidecar;
   const timeout = storeTimeout === undefined ? [] : ['--store-timeout', storeTimeout];
-  const probe = (path: string, timing: object): object => ({ httpGet: { path, port: ADMIN_PORT }, timeoutSeconds: 5, ...timing });
+  const probe = (path: string, timing: object): object => ({
+    httpGet: { path, port: ADMIN_PORT },
+    timeoutSeconds: 5,
+    ...timing,
+  });
   return {
     name: SIDECAR_NAME,
     ...common(pod, settings.sidecar, plan),

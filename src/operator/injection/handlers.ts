@@ -17,8 +17,12 @@ interface Affected {
   readonly label: string;
 }
 
-function readHandler({ httpGet, tcpSocket, grpc }: Handler, container: Container): Omit<Affected, 'path' | 'label'> | undefined {
-  if (grpc) return { check: { kind: 'grpc', port: grpc.port, service: grpc.service ?? '' }, action: 'grpc', byName: false };
+function readHandler(
+  { httpGet, tcpSocket, grpc }: Handler,
+  container: Container,
+): Omit<Affected, 'path' | 'label'> | undefined {
+  if (grpc)
+    return { check: { kind: 'grpc', port: grpc.port, service: grpc.service ?? '' }, action: 'grpc', byName: false };
   const target = httpGet ?? tcpSocket;
   // One with a host is not addressed to the pod.
   if (!target || target.host) return undefined;
@@ -45,7 +49,9 @@ export function handlersOn(pod: Pod, ports: readonly number[]): Affected[] {
 export function protocolWarnings(handlers: readonly Affected[]): string[] {
   const warnings = handlers.flatMap(({ check }) => {
     const protocol = check.kind === 'grpc' ? 'gRPC' : check.kind === 'http' && check.tls ? 'HTTPS' : undefined;
-    return protocol ? [`port ${check.port} is probed with ${protocol}, but the sidecar carries only plain HTTP/1.1`] : [];
+    return protocol
+      ? [`port ${check.port} is probed with ${protocol}, but the sidecar carries only plain HTTP/1.1`]
+      : [];
   });
   return [...new Set(warnings)];
 }
@@ -53,7 +59,10 @@ export function protocolWarnings(handlers: readonly Affected[]): string[] {
 const callSidecar = (path: string): Handler['httpGet'] => ({ path, port: ADMIN_PORT, scheme: 'HTTP' });
 
 /** For `redirect` capture, where kubelet cannot reach the application: the sidecar calls it in kubelet's place. */
-export function relayHandlers(handlers: readonly Affected[], prefix: string): { patch: PatchOperation[]; checks: Plan['checks'] } {
+export function relayHandlers(
+  handlers: readonly Affected[],
+  prefix: string,
+): { patch: PatchOperation[]; checks: Plan['checks'] } {
   return {
     patch: handlers.flatMap(({ action, path, label }) => [
       remove(`${path}/${action}`),
@@ -65,7 +74,9 @@ export function relayHandlers(handlers: readonly Affected[], prefix: string): { 
 
 /** For `port` capture, where the name has moved and the number still leads to the application. */
 export function numberHandlers(handlers: readonly Affected[]): PatchOperation[] {
-  return handlers.filter(({ byName }) => byName).map(({ path, action, check }) => add(`${path}/${action}/port`, check.port));
+  return handlers
+    .filter(({ byName }) => byName)
+    .map(({ path, action, check }) => add(`${path}/${action}/port`, check.port));
 }
 
 /** Makes the application outlive the requests that still come. It keeps at least half of its grace period. */
@@ -74,17 +85,24 @@ export function holdShutdown(
   captured: readonly CapturedPort[],
   prefix: string,
 ): { patch: PatchOperation[]; drain: Plan['drain'] } {
-  const maxMs = Math.min(LONGEST_DRAIN_MS, ((pod.spec.terminationGracePeriodSeconds ?? DEFAULT_GRACE_SECONDS) * 1000) / 2);
+  const maxMs = Math.min(
+    LONGEST_DRAIN_MS,
+    ((pod.spec.terminationGracePeriodSeconds ?? DEFAULT_GRACE_SECONDS) * 1000) / 2,
+  );
   const drain = { path: `${prefix}/drained`, minMs: Math.min(PROPAGATION_MS, maxMs), maxMs };
   const containers = servingContainers(pod);
   const servers = captured.flatMap(({ port }) => {
-    const declaring = containers.filter(({ container }) => container.ports?.some(({ containerPort }) => containerPort === port));
+    const declaring = containers.filter(({ container }) =>
+      container.ports?.some(({ containerPort }) => containerPort === port),
+    );
     // Any container may be the one behind a port that none declares.
     return declaring.length > 0 ? declaring : containers;
   });
   const preStop = { httpGet: callSidecar(drain.path) };
   const patch = [...new Set(servers)]
     .filter(({ container }) => !container.lifecycle?.preStop)
-    .map(({ container, path }) => (container.lifecycle ? add(`${path}/lifecycle/preStop`, preStop) : add(`${path}/lifecycle`, { preStop })));
+    .map(({ container, path }) =>
+      container.lifecycle ? add(`${path}/lifecycle/preStop`, preStop) : add(`${path}/lifecycle`, { preStop }),
+    );
   return { patch, drain };
 }

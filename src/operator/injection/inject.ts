@@ -35,7 +35,10 @@ export interface Injection {
   readonly warnings: readonly string[];
 }
 
-const leftAlone = (reason?: string): Injection => ({ patch: [], warnings: reason ? [`no sidecar was added: ${reason}`] : [] });
+const leftAlone = (reason?: string): Injection => ({
+  patch: [],
+  warnings: reason ? [`no sidecar was added: ${reason}`] : [],
+});
 
 /** Pure. Throws an InjectionError for a pod that should be refused. */
 export function inject(request: InjectionRequest): Injection {
@@ -46,7 +49,8 @@ export function inject(request: InjectionRequest): Injection {
   }
   if ((label ?? namespace.labels[INJECT_LABEL]) !== 'true') return leftAlone();
   if (pod.metadata?.annotations?.[MIRROR_ANNOTATION] !== undefined) return leftAlone();
-  if ([settings.namespace, 'kube-system'].includes(namespace.name)) return leftAlone(`pods in ${namespace.name} never get one`);
+  if ([settings.namespace, 'kube-system'].includes(namespace.name))
+    return leftAlone(`pods in ${namespace.name} never get one`);
   if (pod.spec.initContainers?.some(({ name, args }) => name === SIDECAR_NAME && args?.[0] === 'sidecar')) {
     // A copy of an injected pod may have lost the label by which the operator finds it.
     return { patch: markPod(pod, {}), warnings: [] };
@@ -64,23 +68,35 @@ function addSidecar(request: InjectionRequest, ports: CapturedPort[]): Injection
   const { pod, settings } = request;
   const mode = chooseCapture(request);
   const prefix = `/kubelet/${request.nonce}`;
-  const handlers = handlersOn(pod, ports.map(({ port }) => port));
+  const handlers = handlersOn(
+    pod,
+    ports.map(({ port }) => port),
+  );
   const moved = mode === 'port' ? movePorts(pod, ports) : undefined;
-  const rewritten = moved ? { patch: numberHandlers(handlersOn(pod, moved.unnamed)), checks: {} } : relayHandlers(handlers, prefix);
+  const rewritten = moved
+    ? { patch: numberHandlers(handlersOn(pod, moved.unnamed)), checks: {} }
+    : relayHandlers(handlers, prefix);
   const shutdown = holdShutdown(pod, ports, prefix);
   const plan: Plan = { ports, checks: rewritten.checks, drain: shutdown.drain };
 
   const sidecar = sidecarContainer(pod, settings, plan, moved?.sidecarPorts ?? []);
   const captured: Captured = { mode, ports: ports.map(({ port }) => ({ port, name: moved?.names[port] })) };
   const { initContainers, volumes, imagePullSecrets } = pod.spec;
-  const pullSecrets = settings.sidecar.imagePullSecrets.filter(({ name }) => !imagePullSecrets?.some((own) => own.name === name));
+  const pullSecrets = settings.sidecar.imagePullSecrets.filter(
+    ({ name }) => !imagePullSecrets?.some((own) => own.name === name),
+  );
   return {
     patch: [
       ...(moved?.patch ?? []),
       ...rewritten.patch,
       ...shutdown.patch,
       // After the edits above, whose indexes this shifts. First in the pod, since another sidecar's probes may need it.
-      ...insert('/spec/initContainers', initContainers, moved ? [sidecar] : [captureContainer(pod, settings, plan), sidecar], 0),
+      ...insert(
+        '/spec/initContainers',
+        initContainers,
+        moved ? [sidecar] : [captureContainer(pod, settings, plan), sidecar],
+        0,
+      ),
       ...insert('/spec/volumes', volumes, sidecarVolumes(settings)),
       ...insert('/spec/imagePullSecrets', imagePullSecrets, pullSecrets),
       ...markPod(pod, { [CAPTURED_ANNOTATION]: JSON.stringify(captured) }),
@@ -93,7 +109,9 @@ function chooseCapture({ pod, namespace, settings }: InjectionRequest): Captured
   const confined = ['baseline', 'restricted'].includes(namespace.labels[POD_SECURITY_LABEL] ?? '');
   const mode = pod.metadata?.annotations?.[CAPTURE_ANNOTATION] ?? (confined ? 'port' : 'redirect');
   if (mode !== 'redirect' && mode !== 'port') {
-    throw new InjectionError(`annotation ${CAPTURE_ANNOTATION}: must be "redirect" or "port", not ${JSON.stringify(mode)}`);
+    throw new InjectionError(
+      `annotation ${CAPTURE_ANNOTATION}: must be "redirect" or "port", not ${JSON.stringify(mode)}`,
+    );
   }
   if (mode === 'port' && settings.kubernetesMinor < PORT_CAPTURE_MINOR) {
     const why = confined ? ", and this namespace's Pod Security level forbids redirect capture" : '';
@@ -104,14 +122,21 @@ function chooseCapture({ pod, namespace, settings }: InjectionRequest): Captured
 
 function refuseTakenNames({ spec }: Pod): void {
   for (const { name } of [...spec.containers, ...(spec.initContainers ?? [])]) {
-    if (name === SIDECAR_NAME || name === CAPTURE_CONTAINER) throw new InjectionError(`the container name "${name}" is reserved`);
+    if (name === SIDECAR_NAME || name === CAPTURE_CONTAINER)
+      throw new InjectionError(`the container name "${name}" is reserved`);
   }
   for (const { name } of spec.volumes ?? []) {
-    if (name === IDENTITY_VOLUME || name === STATE_VOLUME) throw new InjectionError(`the volume name "${name}" is reserved`);
+    if (name === IDENTITY_VOLUME || name === STATE_VOLUME)
+      throw new InjectionError(`the volume name "${name}" is reserved`);
   }
 }
 
-function insert(path: string, list: readonly unknown[] | undefined, items: readonly unknown[], at = list?.length ?? 0): PatchOperation[] {
+function insert(
+  path: string,
+  list: readonly unknown[] | undefined,
+  items: readonly unknown[],
+  at = list?.length ?? 0,
+): PatchOperation[] {
   if (!list && items.length > 0) return [add(path, items)];
   return items.map((item, index) => add(`${path}/${at + index}`, item));
 }

@@ -1,6 +1,14 @@
 import { ADMIN_PORT } from '../../control/pod.js';
 import { PORTS_ANNOTATION } from './names.js';
-import { InjectionError, isTcp, remove, servingContainers, type ContainerPort, type PatchOperation, type Pod } from './pod.js';
+import {
+  InjectionError,
+  isTcp,
+  remove,
+  servingContainers,
+  type ContainerPort,
+  type PatchOperation,
+  type Pod,
+} from './pod.js';
 
 const DEFAULT_NAMES = /^(http|http-.*|web)$/;
 const DEFAULT_NUMBERS = [80, 3000, 8000, 8080];
@@ -65,7 +73,8 @@ export interface MovedPorts {
 export function movePorts(pod: Pod, captured: readonly CapturedPort[]): MovedPorts {
   const moved: MovedPorts = { patch: [], warnings: [], sidecarPorts: [], names: {}, unnamed: [] };
   const declared = declaredPorts(pod);
-  const isCaptured = (port: ContainerPort | undefined): boolean => captured.some((one) => one.port === port?.containerPort);
+  const isCaptured = (port: ContainerPort | undefined): boolean =>
+    captured.some((one) => one.port === port?.containerPort);
   // Several containers may use one name. A Service finds the first.
   const bearerOf = ({ name }: ContainerPort): ContainerPort | undefined =>
     name === undefined ? undefined : declared.find((other) => other.name === name);
@@ -79,7 +88,8 @@ export function movePorts(pod: Pod, captured: readonly CapturedPort[]): MovedPor
         drop('name');
         moved.unnamed.push(port.containerPort);
       }
-      if (isCaptured(port)) (['hostPort', 'hostIP'] as const).filter((field) => port[field] !== undefined).forEach(drop);
+      if (isCaptured(port))
+        (['hostPort', 'hostIP'] as const).filter((field) => port[field] !== undefined).forEach(drop);
     });
   }
 
@@ -92,7 +102,9 @@ export function movePorts(pod: Pod, captured: readonly CapturedPort[]): MovedPor
     if (name === undefined) {
       name = `sluice-${port}`;
       declarations[0] = { ...declarations[0], name, containerPort: listen };
-      moved.warnings.push(`port ${port} has no name of its own, so only a Service with targetPort "${name}" goes through Sluice`);
+      moved.warnings.push(
+        `port ${port} has no name of its own, so only a Service with targetPort "${name}" goes through Sluice`,
+      );
     }
     moved.sidecarPorts.push(...declarations);
     moved.names[port] = name;

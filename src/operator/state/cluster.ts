@@ -1,12 +1,29 @@
 import { EventEmitter } from 'node:events';
-import { resourceId, USE_LABEL, type Metadata, type RateLimitPolicy, type Resources, type Route, type Secret } from '../../api/resources.js';
+import {
+  resourceId,
+  USE_LABEL,
+  type Metadata,
+  type RateLimitPolicy,
+  type Resources,
+  type Route,
+  type Secret,
+} from '../../api/resources.js';
 import { kinds, type CustomObject, type Kind } from '../../kube/kinds.js';
 import { keyOf, type Watch } from '../../kube/watch.js';
 import { watch, type Context } from '../context.js';
 import { PROXY_LABEL } from '../injection/names.js';
 import { addressesOf, SERVICE_NAME_LABEL, toSlice, type Slice } from './endpoints.js';
 import { Groups } from './groups.js';
-import { stable, toProxyPod, toSecret, toService, track, type ProxyPod, type ServiceRecord, type Tracked } from './records.js';
+import {
+  stable,
+  toProxyPod,
+  toSecret,
+  toService,
+  track,
+  type ProxyPod,
+  type ServiceRecord,
+  type Tracked,
+} from './records.js';
 
 export interface ClusterEvents {
   /** Something that tables are compiled from. */
@@ -88,7 +105,8 @@ export class Cluster extends EventEmitter<ClusterEvents> {
 
   /** Those of one namespace, or all. The result is the same object until one of them changes. */
   resources(namespace?: string): Resources {
-    const read = <V>(groups: Groups<V>): readonly V[] => (namespace === undefined ? groups.all() : groups.of(namespace));
+    const read = <V>(groups: Groups<V>): readonly V[] =>
+      namespace === undefined ? groups.all() : groups.of(namespace);
     const snapshot = this.snapshots.get(namespace) ?? {
       routes: read(this.routes),
       policies: read(this.policies),
@@ -113,7 +131,11 @@ export class Cluster extends EventEmitter<ClusterEvents> {
     return addresses;
   }
 
-  private watchResources<R extends Route | RateLimitPolicy>(kind: Kind<CustomObject>, name: R['kind'], groups: Groups<R>): Watch<CustomObject, Tracked<R>> {
+  private watchResources<R extends Route | RateLimitPolicy>(
+    kind: Kind<CustomObject>,
+    name: R['kind'],
+    groups: Groups<R>,
+  ): Watch<CustomObject, Tracked<R>> {
     return watch<CustomObject, Tracked<R>>(this.context, kind, {
       reduce: (object, previous) => {
         const current = track(name, object, previous);
@@ -124,7 +146,11 @@ export class Cluster extends EventEmitter<ClusterEvents> {
     });
   }
 
-  private replace<V extends { metadata: Metadata }>(groups: Groups<V>, previous: V | undefined, current: V | undefined): void {
+  private replace<V extends { metadata: Metadata }>(
+    groups: Groups<V>,
+    previous: V | undefined,
+    current: V | undefined,
+  ): void {
     groups.replace(previous, current);
     this.snapshots.delete((current ?? previous)?.metadata.namespace);
     this.snapshots.delete(undefined);

@@ -17,7 +17,10 @@ export interface Slice {
 export function toSlice({ metadata, addressType, ports, endpoints }: EndpointSlice): Slice {
   const [ready, draining]: [string[], string[]] = [[], []];
   // Kubernetes gives no meaning to FQDN slices, or to any address but an endpoint's first.
-  for (const { addresses: [address], conditions = {} } of addressType === 'FQDN' ? [] : (endpoints ?? [])) {
+  for (const {
+    addresses: [address],
+    conditions = {},
+  } of addressType === 'FQDN' ? [] : (endpoints ?? [])) {
     if (address === undefined) continue;
     // With `publishNotReadyAddresses`, an endpoint is ready even while it terminates.
     if (conditions.ready ?? true) ready.push(address);
@@ -26,7 +29,9 @@ export function toSlice({ metadata, addressType, ports, endpoints }: EndpointSli
   return {
     service: `${metadata.namespace}/${metadata.labels?.[SERVICE_NAME_LABEL]}`,
     family: addressType,
-    ports: (ports ?? []).flatMap(({ name = '', port, protocol = 'TCP' }) => (protocol === 'TCP' && port !== undefined ? [{ name, port }] : [])),
+    ports: (ports ?? []).flatMap(({ name = '', port, protocol = 'TCP' }) =>
+      protocol === 'TCP' && port !== undefined ? [{ name, port }] : [],
+    ),
     ready,
     draining,
   };
@@ -42,7 +47,9 @@ export function addressesOf(slices: readonly Slice[], portName: string, primaryF
     for (const candidates of [primary, slices]) {
       const addresses = candidates.flatMap((slice) => {
         const port = slice.ports.find(({ name }) => name === portName)?.port;
-        return port === undefined ? [] : slice[state].map((host) => (slice.family === 'IPv6' ? `[${host}]:${port}` : `${host}:${port}`));
+        return port === undefined
+          ? []
+          : slice[state].map((host) => (slice.family === 'IPv6' ? `[${host}]:${port}` : `${host}:${port}`));
       });
       // An endpoint that is moving between slices is in both.
       if (addresses.length > 0) return [...new Set(addresses)].sort();

@@ -1,7 +1,16 @@
 import { isDeepStrictEqual } from 'node:util';
 import { formatIssue } from '../../api/issues.js';
 import { parseResource, salvageRoute } from '../../api/parse.js';
-import { API_VERSION, USE_LABEL, type Labels, type Metadata, type RateLimitPolicy, type Route, type Secret, type Service } from '../../api/resources.js';
+import {
+  API_VERSION,
+  USE_LABEL,
+  type Labels,
+  type Metadata,
+  type RateLimitPolicy,
+  type Route,
+  type Secret,
+  type Service,
+} from '../../api/resources.js';
 import type { Status } from '../../api/status.js';
 import type { CustomObject, DataObject, KubeService, Pod } from '../../kube/kinds.js';
 import type { ServiceTargets } from '../injection/bypass.js';
@@ -23,7 +32,11 @@ export interface Tracked<R extends Route | RateLimitPolicy = Route | RateLimitPo
 
 const MAX_ISSUES = 5;
 
-export function track<R extends Route | RateLimitPolicy>(kind: R['kind'], object: CustomObject, previous: Tracked<R> | undefined): Tracked<R> {
+export function track<R extends Route | RateLimitPolicy>(
+  kind: R['kind'],
+  object: CustomObject,
+  previous: Tracked<R> | undefined,
+): Tracked<R> {
   const { namespace = '', name, uid = '', generation = 0, creationTimestamp, resourceVersion } = object.metadata;
   const stored = { status: object.status, resourceVersion };
   const earlier = previous?.metadata.uid === uid ? previous : undefined;
@@ -51,7 +64,13 @@ export function toProxyPod({ metadata, spec, status = {} }: Pod): ProxyPod {
   const { namespace = '', name, uid = '', labels = {} } = metadata;
   const captured = metadata.annotations?.[CAPTURED_ANNOTATION];
   return {
-    metadata: { namespace, name, uid, labels, annotations: captured === undefined ? undefined : { [CAPTURED_ANNOTATION]: captured } },
+    metadata: {
+      namespace,
+      name,
+      uid,
+      labels,
+      annotations: captured === undefined ? undefined : { [CAPTURED_ANNOTATION]: captured },
+    },
     serviceAccount: spec.serviceAccountName,
     ready: status.conditions?.some(({ type, status }) => type === 'Ready' && status === 'True') ?? false,
     terminating: metadata.deletionTimestamp !== undefined,

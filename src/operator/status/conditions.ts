@@ -19,7 +19,12 @@ type Verdict = Pick<Condition, 'type' | 'status' | 'reason' | 'message'>;
 const MAX_MESSAGE_BYTES = 4096;
 
 const holds = (type: string, message: string, reason = type): Verdict => ({ type, status: 'True', reason, message });
-const fails = (type: string, { reason, message }: Cause): Verdict => ({ type, status: 'False', reason, message: fitText(message, MAX_MESSAGE_BYTES) });
+const fails = (type: string, { reason, message }: Cause): Verdict => ({
+  type,
+  status: 'False',
+  reason,
+  message: fitText(message, MAX_MESSAGE_BYTES),
+});
 const proxies = (count: number): string => `${count} ${count === 1 ? 'proxy' : 'proxies'}`;
 
 function judgeSpec({ refused, unresolved, warnings }: Findings): Verdict[] {
@@ -34,7 +39,11 @@ function judgeSpec({ refused, unresolved, warnings }: Findings): Verdict[] {
 }
 
 const NOT_ACCEPTED: Cause = { reason: 'NotAccepted', message: 'This generation was not accepted.' };
-const NO_PROXIES: Cause = { reason: 'NoProxies', message: 'No running proxy holds it. Check that it selects or discovers something, and that those pods have the sidecar.' };
+const NO_PROXIES: Cause = {
+  reason: 'NoProxies',
+  message:
+    'No running proxy holds it. Check that it selects or discovers something, and that those pods have the sidecar.',
+};
 
 function judgeSpread({ total, current, refusal, problem }: Spread, accepted: boolean): Verdict[] {
   const absent = accepted ? NO_PROXIES : NOT_ACCEPTED;
@@ -45,7 +54,10 @@ function judgeSpread({ total, current, refusal, problem }: Spread, accepted: boo
   if (!accepted) return [attached, fails('Programmed', NOT_ACCEPTED)];
   if (refusal !== undefined) return [attached, fails('Programmed', { reason: 'TableRefused', message: refusal })];
   if (problem !== undefined) return [attached, fails('Programmed', { reason: 'ProxyError', message: problem })];
-  return [attached, current < total ? fails('Programmed', { reason: 'Pending', message: progress }) : holds('Programmed', progress)];
+  return [
+    attached,
+    current < total ? fails('Programmed', { reason: 'Pending', message: progress }) : holds('Programmed', progress),
+  ];
 }
 
 export interface Observation {
@@ -57,18 +69,25 @@ export interface Observation {
 }
 
 /** Returns `stored` itself when that already says the same. */
-export function buildStatus({ generation, findings, spread, settling }: Observation, stored: Status | undefined, now: () => string): Status {
+export function buildStatus(
+  { generation, findings, spread, settling }: Observation,
+  stored: Status | undefined,
+  now: () => string,
+): Status {
   const before = stored?.conditions ?? [];
   const inherited = settling && stored?.observedGeneration === generation && stored.proxies;
   const { total, current } = inherited || { total: spread.total, current: findings.refused ? 0 : spread.current };
   const verdicts = [
     ...judgeSpec(findings),
-    ...(inherited ? before.filter(({ type }) => type === 'Attached' || type === 'Programmed') : judgeSpread(spread, !findings.refused)),
+    ...(inherited
+      ? before.filter(({ type }) => type === 'Attached' || type === 'Programmed')
+      : judgeSpread(spread, !findings.refused)),
   ];
 
   const conditions = verdicts.map((verdict): Condition => {
     const old = before.find(({ type, status }) => type === verdict.type && status === verdict.status);
-    if (old?.reason === verdict.reason && old.message === verdict.message && old.observedGeneration === generation) return old;
+    if (old?.reason === verdict.reason && old.message === verdict.message && old.observedGeneration === generation)
+      return old;
     return { ...verdict, observedGeneration: generation, lastTransitionTime: old?.lastTransitionTime ?? now() };
   });
   const unchanged =

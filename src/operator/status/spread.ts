@@ -38,14 +38,19 @@ export function generationsIn(table: Table): ReadonlyMap<string, number | undefi
  * By UID, given each resource's latest generation. Proxies in the same state are counted together, so the cost
  * grows with tables rather than with pods.
  */
-export function measureSpread(holders: readonly Holder[], generations: ReadonlyMap<string, number>): Map<string, Spread> {
+export function measureSpread(
+  holders: readonly Holder[],
+  generations: ReadonlyMap<string, number>,
+): Map<string, Spread> {
   const spreads = new Map<string, Spread>();
   for (const { example, count } of cohorts(holders)) {
     const held = example.held && generationsIn(example.held);
     const problems = problemsByUid(example);
     const wanted = generationsIn(example.wanted);
     // A proxy that an edit no longer selects goes on applying the old generation until it acknowledges that edit.
-    const leaving = [...(held ?? [])].filter(([uid, generation]) => !wanted.has(uid) && generation !== generations.get(uid));
+    const leaving = [...(held ?? [])].filter(
+      ([uid, generation]) => !wanted.has(uid) && generation !== generations.get(uid),
+    );
     for (const uid of [...wanted.keys(), ...leaving.map(([uid]) => uid)]) {
       const spread = spreads.get(uid) ?? { total: 0, current: 0 };
       spreads.set(uid, spread);
@@ -69,7 +74,8 @@ interface Cohort {
 
 function cohorts(holders: readonly Holder[]): Cohort[] {
   const numbers = new Map<Table | undefined, number>();
-  const numberOf = (table: Table | undefined): number => numbers.get(table) ?? numbers.set(table, numbers.size).size - 1;
+  const numberOf = (table: Table | undefined): number =>
+    numbers.get(table) ?? numbers.set(table, numbers.size).size - 1;
   const byState = new Map<string, Cohort>();
   for (const holder of holders) {
     const state = JSON.stringify([numberOf(holder.wanted), numberOf(holder.held), holder.refusal, holder.problems]);

@@ -16,8 +16,12 @@ const NOWHERE: Spread = { total: 0, current: 0 };
 function findingsOf({ kind, resource, invalid }: Tracked, resources: Resources, installation: Installation): Findings {
   const diagnostics = resource ? diagnose(resource, resources, installation) : [];
   const about = (condition: Diagnostic['condition']) => diagnostics.filter((each) => each.condition === condition);
-  const causeOf = (found: Diagnostic[]): Cause | undefined => found[0] && { reason: found[0].reason, message: found.map(formatIssue).join('; ') };
-  const kept = kind === 'RateLimitPolicy' && resource ? `; generation ${resource.metadata.generation} stays in force until the operator restarts` : '';
+  const causeOf = (found: Diagnostic[]): Cause | undefined =>
+    found[0] && { reason: found[0].reason, message: found.map(formatIssue).join('; ') };
+  const kept =
+    kind === 'RateLimitPolicy' && resource
+      ? `; generation ${resource.metadata.generation} stays in force until the operator restarts`
+      : '';
   return {
     refused: invalid === undefined ? causeOf(about('Accepted')) : { reason: 'Invalid', message: invalid + kept },
     unresolved: causeOf(about('ResolvedRefs')),
@@ -41,11 +45,20 @@ export interface Survey {
 }
 
 /** Judges every resource, for its status and the operator's gauges. */
-export function survey({ cluster, installation, members, awaited }: Survey, writer: StatusWriter, metrics: OperatorMetrics): void {
+export function survey(
+  { cluster, installation, members, awaited }: Survey,
+  writer: StatusWriter,
+  metrics: OperatorMetrics,
+): void {
   const counted = members.filter(({ counts }) => counts);
   const everything = KINDS.flatMap((kind) => [...cluster.tracked(kind).values()]);
-  const spreads = measureSpread(counted, new Map(everything.map(({ metadata }) => [metadata.uid, metadata.generation])));
-  const unsettled = new Set([...new Set(awaited.map(({ wanted }) => wanted))].flatMap((table) => [...generationsIn(table).keys()]));
+  const spreads = measureSpread(
+    counted,
+    new Map(everything.map(({ metadata }) => [metadata.uid, metadata.generation])),
+  );
+  const unsettled = new Set(
+    [...new Set(awaited.map(({ wanted }) => wanted))].flatMap((table) => [...generationsIn(table).keys()]),
+  );
   const resources = cluster.resources();
 
   for (const kind of KINDS) {
@@ -54,7 +67,12 @@ export function survey({ cluster, installation, members, awaited }: Survey, writ
       const { uid, generation } = tracked.metadata;
       const findings = findingsOf(tracked, resources, installation);
       if (findings.refused ?? findings.unresolved) failing++;
-      writer.observe(tracked, { generation, findings, spread: spreads.get(uid) ?? NOWHERE, settling: unsettled.has(uid) });
+      writer.observe(tracked, {
+        generation,
+        findings,
+        spread: spreads.get(uid) ?? NOWHERE,
+        settling: unsettled.has(uid),
+      });
     }
     metrics.resources[kind].failing.value = failing;
     metrics.resources[kind].ok.value = cluster.tracked(kind).size - failing;

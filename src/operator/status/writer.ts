@@ -27,7 +27,10 @@ export class StatusWriter {
     const onError = (error: unknown, { kind, metadata }: Tracked): void => {
       if (hasStatus(error, 404, 409)) return;
       metrics.writes.status.error.value++;
-      logger.warn({ kind, resource: resourceId(metadata), error: errorMessage(error) }, 'cannot write a status; trying again');
+      logger.warn(
+        { kind, resource: resourceId(metadata), error: errorMessage(error) },
+        'cannot write a status; trying again',
+      );
     };
     this.queue = new WorkQueue({ work: (tracked) => this.write(tracked), onError, signal, concurrency: CONCURRENCY });
   }
@@ -61,9 +64,15 @@ export class StatusWriter {
     if (!status) return;
     // The version keeps a deposed leader, or a write meant for a deleted namesake, from landing.
     const patch = { metadata: { resourceVersion: stored.resourceVersion }, status };
-    const written = await this.context.client.patch(kind === 'Route' ? kinds.route : kinds.policy, metadata, patch, 'status');
+    const written = await this.context.client.patch(
+      kind === 'Route' ? kinds.route : kinds.policy,
+      metadata,
+      patch,
+      'status',
+    );
     this.context.metrics.writes.status.ok.value++;
-    if (tracked.stored === stored) tracked.stored = { status: written.status, resourceVersion: written.metadata.resourceVersion };
+    if (tracked.stored === stored)
+      tracked.stored = { status: written.status, resourceVersion: written.metadata.resourceVersion };
     this.check(tracked);
   }
 }

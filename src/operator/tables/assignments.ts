@@ -26,7 +26,11 @@ function needsOf(table: Table): Needs {
 }
 
 /** A record with the same keys as `previous`, or `previous` itself if the values are the same too. */
-function rebuild<V>(keys: readonly string[], read: (key: string) => V, previous: Readonly<Record<string, V>> | undefined): Readonly<Record<string, V>> {
+function rebuild<V>(
+  keys: readonly string[],
+  read: (key: string) => V,
+  previous: Readonly<Record<string, V>> | undefined,
+): Readonly<Record<string, V>> {
   if (previous && keys.every((key) => previous[key] === read(key))) return previous;
   return Object.fromEntries(keys.map((key) => [key, read(key)]));
 }
@@ -42,7 +46,8 @@ export function buildAssignments(
   { store, plugins }: Supplies,
 ): Map<Table, Assignment> {
   const holders = new Map<string, number>();
-  for (const [{ policies }, count] of servers) for (const { id } of policies) holders.set(id, (holders.get(id) ?? 0) + count);
+  for (const [{ policies }, count] of servers)
+    for (const { id } of policies) holders.set(id, (holders.get(id) ?? 0) + count);
 
   const assignments = new Map<Table, Assignment>();
   for (const table of servers.keys()) {
@@ -51,7 +56,11 @@ export function buildAssignments(
     const next: Assignment = {
       table,
       endpoints: rebuild(needed.services, (key) => cluster.endpoints(key), before?.endpoints),
-      holders: rebuild(table.policies.map(({ id }) => id), (id) => holders.get(id) || 1, before?.holders),
+      holders: rebuild(
+        table.policies.map(({ id }) => id),
+        (id) => holders.get(id) || 1,
+        before?.holders,
+      ),
       store,
       plugins: needed.plugins ? plugins : undefined,
     };

@@ -18,7 +18,12 @@ export function createAuthenticator(
   cluster: Cluster,
   compiler: TableCompiler,
 ): (token: string) => Promise<Authentication<PodClaims>> {
-  const reviews = new WorkQueue<() => Promise<void>>({ work: (job) => job(), onError: () => undefined, signal, concurrency: CONCURRENT_REVIEWS });
+  const reviews = new WorkQueue<() => Promise<void>>({
+    work: (job) => job(),
+    onError: () => undefined,
+    signal,
+    concurrency: CONCURRENT_REVIEWS,
+  });
 
   async function identify(token: string): Promise<Authentication<PodClaims>> {
     if (reviews.length >= MAX_WAITING_REVIEWS) throw new Error('too many tokens are waiting to be checked');

@@ -27,7 +27,9 @@ export class TableCompiler {
     private readonly config: OperatorConfig,
     private readonly cluster: Pick<Cluster, 'resources'>,
   ) {
-    const gateways = Object.fromEntries(Object.entries(config.gateways).map(([name, { namespaces }]) => [name, namespaces]));
+    const gateways = Object.fromEntries(
+      Object.entries(config.gateways).map(([name, { namespaces }]) => [name, namespaces]),
+    );
     this.installation = { namespace: config.namespace, gateways, clientIP: config.clientIP };
   }
 
@@ -44,10 +46,16 @@ export class TableCompiler {
     const target = this.targetOf(pod);
     if (!target) return undefined;
     const resources = this.cluster.resources(target.kind === 'sidecar' ? target.namespace : undefined);
-    const compiled = this.compiled.get(resources) ?? { labels: target.kind === 'sidecar' ? selectedLabels(resources) : [], tables: new Map<string, Table>() };
+    const compiled = this.compiled.get(resources) ?? {
+      labels: target.kind === 'sidecar' ? selectedLabels(resources) : [],
+      tables: new Map<string, Table>(),
+    };
     this.compiled.set(resources, compiled);
 
-    const key = target.kind === 'gateway' ? target.name : JSON.stringify(compiled.labels.map((label) => own(pod.metadata.labels, label)));
+    const key =
+      target.kind === 'gateway'
+        ? target.name
+        : JSON.stringify(compiled.labels.map((label) => own(pod.metadata.labels, label)));
     const table = compiled.tables.get(key) ?? this.intern(compile(resources, target));
     compiled.tables.set(key, table);
     this.asked.set(compiled, (this.asked.get(compiled) ?? new Set<string>()).add(key));
@@ -57,12 +65,16 @@ export class TableCompiler {
   /** Lets go of the tables that are no longer in use. */
   retain(inUse: { has(table: Table): boolean }): void {
     for (const [content, table] of this.byContent) if (!inUse.has(table)) this.byContent.delete(content);
-    for (const [{ tables }, keys] of this.asked) for (const key of tables.keys()) if (!keys.has(key)) tables.delete(key);
+    for (const [{ tables }, keys] of this.asked)
+      for (const key of tables.keys()) if (!keys.has(key)) tables.delete(key);
     this.asked.clear();
   }
 
   private intern(table: Table): Table {
-    const content = [table.sharedGateway, ...[...table.routes, ...table.policies].map((entry) => this.serialOf(entry))].join();
+    const content = [
+      table.sharedGateway,
+      ...[...table.routes, ...table.policies].map((entry) => this.serialOf(entry)),
+    ].join();
     const known = this.byContent.get(content) ?? table;
     this.byContent.set(content, known);
     return known;

@@ -73,9 +73,18 @@ export class Fleet {
   hear({ identity: { uid }, held, problems, refusal }: ProxySession): boolean {
     const before = this.answers.get(uid);
     // One that refuses the first table of a new stream still serves from the one that it had.
-    const answer = { held: held ?? before?.held, problems: held ? problems : (before?.problems ?? []), refusal: refusal?.reason };
+    const answer = {
+      held: held ?? before?.held,
+      problems: held ? problems : (before?.problems ?? []),
+      refusal: refusal?.reason,
+    };
     this.answers.set(uid, answer);
-    return !before || before.held !== answer.held || before.refusal !== answer.refusal || !isDeepStrictEqual(before.problems, answer.problems);
+    return (
+      !before ||
+      before.held !== answer.held ||
+      before.refusal !== answer.refusal ||
+      !isDeepStrictEqual(before.problems, answer.problems)
+    );
   }
 
   close(session: ProxySession): void {

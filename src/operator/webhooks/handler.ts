@@ -22,7 +22,8 @@ export interface WebhookOptions {
 /** Serves `POST /inject` and `POST /validate`. */
 export function createWebhookHandler(options: WebhookOptions): RequestListener {
   const reviews = options.metrics.counter('sluice_webhook_reviews_total', 'Admission reviews.', ['webhook', 'result']);
-  for (const result of ['allowed', 'refused', 'error']) for (const name of ['inject', 'validate']) reviews.series(name, result);
+  for (const result of ['allowed', 'refused', 'error'])
+    for (const name of ['inject', 'validate']) reviews.series(name, result);
   reviews.series('inject', 'patched');
 
   async function serve(webhook: string, request: IncomingMessage, response: ServerResponse): Promise<void> {
@@ -30,7 +31,9 @@ export function createWebhookHandler(options: WebhookOptions): RequestListener {
     if (!review) return answer(response, 400, `expected an AdmissionReview of at most ${MAX_REVIEW_BYTES} bytes`);
     const verdict = webhook === 'inject' ? await reviewPod(review, options) : validate(review);
     reviews.series(webhook, 'refusal' in verdict ? 'refused' : verdict.patch?.length ? 'patched' : 'allowed').value++;
-    response.writeHead(200, { 'Content-Type': 'application/json' }).end(JSON.stringify(answerReview(review.uid, verdict)));
+    response
+      .writeHead(200, { 'Content-Type': 'application/json' })
+      .end(JSON.stringify(answerReview(review.uid, verdict)));
   }
 
   return (request, response) => {
@@ -44,7 +47,10 @@ export function createWebhookHandler(options: WebhookOptions): RequestListener {
   };
 }
 
-async function reviewPod({ uid, operation, namespace, object }: AdmissionRequest, options: WebhookOptions): Promise<Verdict> {
+async function reviewPod(
+  { uid, operation, namespace, object }: AdmissionRequest,
+  options: WebhookOptions,
+): Promise<Verdict> {
   if (operation !== 'CREATE') return {};
   try {
     const injection = inject({
@@ -54,7 +60,8 @@ async function reviewPod({ uid, operation, namespace, object }: AdmissionRequest
       nonce: randomBytes(12).toString('hex'),
     });
     // A controller's pods have no user to show the warning to.
-    for (const warning of injection.warnings) options.logger.warn({ namespace, pod: podName(object), review: uid }, warning);
+    for (const warning of injection.warnings)
+      options.logger.warn({ namespace, pod: podName(object), review: uid }, warning);
     return injection;
   } catch (error) {
     if (error instanceof InjectionError) return { refusal: error.message };

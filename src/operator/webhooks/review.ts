@@ -13,8 +13,7 @@ export const reviewSchema = z.object({
 export type AdmissionRequest = z.output<typeof reviewSchema>['request'];
 
 export type Verdict =
-  | { readonly refusal: string }
-  | { readonly patch?: readonly PatchOperation[]; readonly warnings?: readonly string[] };
+  { readonly refusal: string } | { readonly patch?: readonly PatchOperation[]; readonly warnings?: readonly string[] };
 
 /** The AdmissionReview that answers the request with this uid. */
 export function answerReview(uid: string, verdict: Verdict): object {

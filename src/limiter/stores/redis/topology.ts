@@ -52,7 +52,10 @@ export class Topology {
       const { username, password } = this.address;
       const options = { ...endpoint, username, password, tls: this.tls && withServerName(this.tls, endpoint.host) };
       const connection = new RedisConnection(`Redis Cluster node ${name}`, options, this.options.patienceMs);
-      this.nodes.set(name, (node = { endpoint, store: new RedisStore(connection), asking: new RedisStore(connection, true) }));
+      this.nodes.set(
+        name,
+        (node = { endpoint, store: new RedisStore(connection), asking: new RedisStore(connection, true) }),
+      );
     }
     return node;
   }
