@@ -37,7 +37,7 @@ function command(
   const declared = program.command(usage, { hidden: summary === undefined }).description(summary ?? '');
   if (examples.length > 0)
     declared.addHelpText('after', `\nExamples:\n${examples.map((line) => `  ${line}`).join('\n')}`);
-  return declared.action(async () => (await load()).run(declared.args, declared.opts() as never));
+  return declared.action(async () => (await load()).run(declared.args, declared.opts<never>()));
 }
 
 const CONFIG = ['--config <path>', 'a manifest file or folder; may be repeated', collect] as const;

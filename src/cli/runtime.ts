@@ -1,5 +1,4 @@
 /** The wiring that `sluice proxy` and `sluice sidecar` share. */
-import { setFlagsFromString } from 'node:v8';
 import { pino } from 'pino';
 import { describeThrown } from '../filters/chain.js';
 import { loadPlugins } from '../filters/loader.js';
@@ -70,8 +69,6 @@ function surviveStrayErrors(logger: Logger): void {
 /** Opens the listeners and the admin port. It is ready once it has a table and has tried the store. */
 export async function startRuntime(options: RuntimeOptions): Promise<Runtime> {
   const { logger, storeTimeoutMs = DEFAULT_STORE_TIMEOUT_MS, onExceeded, metrics = new Metrics() } = options;
-  // V8 would recompile undici's WebAssembly parser after the first responses, which briefly takes about 35 MB.
-  setFlagsFromString('--no-wasm-tier-up --no-wasm-dynamic-tiering');
   metrics.includeProcess();
   const accessLog = options.accessLog
     ? pino.destination({ dest: 1, sync: false, maxLength: ACCESS_LOG_BACKLOG_BYTES })

@@ -1,4 +1,5 @@
 import type { RateLimitPolicy } from '../api/resources.js';
+import { combined } from '../table/combined.js';
 import type { TablePolicy } from '../table/table.js';
 import { Memo, originOf, type Installation } from './context.js';
 
@@ -9,7 +10,11 @@ export function compilePolicy(policy: RateLimitPolicy, installation: Installatio
   return memo.get(policy, [installation?.namespace], () => {
     const { podSelector: _selector, gateway, targetRefs, ...behaviour } = policy.spec;
     const isTenant = installation && gateway !== undefined && policy.metadata.namespace !== installation.namespace;
-    const scope = targetRefs ? [...new Set(targetRefs.map(({ name }) => name))] : isTenant ? 'namespace' : 'all';
-    return { ...originOf(policy.metadata), scope, ...behaviour };
+    const scope: TablePolicy['scope'] = targetRefs
+      ? [...new Set(targetRefs.map(({ name }) => name))]
+      : isTenant
+        ? 'namespace'
+        : 'all';
+    return combined(originOf(policy.metadata), { scope, ...behaviour });
   });
 }

@@ -1,6 +1,7 @@
 import type { Allowance } from '../api/gateway.js';
 import { formatIssue } from '../api/issues.js';
 import type { Resources, Route } from '../api/resources.js';
+import { combined } from '../table/combined.js';
 import type { TableRoute } from '../table/table.js';
 import { Memo, originOf, type Diagnostic, type Installation } from './context.js';
 import { discoverRoutes } from './discovery.js';
@@ -43,12 +44,8 @@ function attach(route: Route, resources: Resources, installation: Installation |
 function build(route: Route, resources: Resources, setting: Setting, allowance: Allowance): CompiledRoute {
   const resolver = new ReferenceResolver(route, resources, setting);
   const { podSelector: _selector, gateway: _gateway, discovery: _discovery, ...behaviour } = route.spec;
-  const entry: TableRoute = {
-    ...originOf(route.metadata),
-    ...behaviour,
-    backends: resolver.backends(),
-    ...resolver.filters(),
-  };
+  const fields = { ...behaviour, backends: resolver.backends(), ...resolver.filters() };
+  const entry: TableRoute = combined(originOf(route.metadata), fields);
   const diagnostics = [...ownProblems(route, setting), ...resolver.diagnostics];
 
   const within = boundsOf(allowance);

@@ -1,4 +1,5 @@
 import type { Rule } from '../api/policy.js';
+import { combined } from '../table/combined.js';
 import type { RuleMatch } from '../table/rules.js';
 import type { TablePolicy } from '../table/table.js';
 import type { Family, Metrics, Series } from '../telemetry/metrics.js';
@@ -78,12 +79,8 @@ export class ActiveRules {
     const degraded = this.degraded.series(policy.id);
     for (const plan of planPolicy(policy)) {
       const limits: ActiveLimit[] = [];
-      const rule = {
-        ...plan,
-        limits,
-        degraded,
-        applied: this.decisions.series(policy.id, plan.name, '', resultOf(plan)),
-      };
+      const applied = this.decisions.series(policy.id, plan.name, '', resultOf(plan));
+      const rule: ActiveRule = combined(plan, { limits, degraded, applied });
       for (const limit of plan.limits) {
         const exceeded = this.decisions.series(
           policy.id,
@@ -91,7 +88,7 @@ export class ActiveRules {
           limit.name,
           plan.shadow ? 'shadow_limited' : 'limited',
         );
-        limits.push({ ...limit, rule, labels: limitLabels(limit, limit.meter), exceeded });
+        limits.push(combined(limit, { rule, labels: limitLabels(limit, limit.meter), exceeded }));
       }
       rules.set(plan.spec, rule);
     }

@@ -46,9 +46,9 @@ function outgoingTo(target: Target, exchange: Exchange, facts: RequestFacts): Ou
   const keepsHost = (plan.route?.preserveHost ?? target.kind !== 'url') && facts.authority !== '';
   const host = upstream?.host ?? (keepsHost ? facts.authority : target.authority);
   const { path, search } = upstream ?? facts.target;
-  const headers = ['Host', host].concat(
-    upstream ? without(exchange.upstreamHeaders, isReserved) : exchange.upstreamHeaders,
-  );
+  const headers = ['Host', host];
+  for (const item of upstream ? without(exchange.upstreamHeaders, isReserved) : exchange.upstreamHeaders)
+    headers.push(item);
   return {
     method: facts.method,
     path: requestTarget(target, path, search, facts.target.path),

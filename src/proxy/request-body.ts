@@ -1,6 +1,7 @@
 import type { IncomingMessage } from 'node:http';
 import { Readable } from 'node:stream';
 import { MAX_KEPT_BODY_BYTES } from './bounds.js';
+import { noteRelayed } from './garbage.js';
 
 /**
  * A request's body, which each attempt can read from the start while it is small enough to keep.
@@ -80,6 +81,7 @@ export class RequestBody {
   }
 
   private take(chunk: Buffer): void {
+    noteRelayed(chunk.length);
     this.size += chunk.length;
     if (this.keep && this.size <= MAX_KEPT_BODY_BYTES) this.kept?.push(chunk);
     else this.forget();

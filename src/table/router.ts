@@ -1,6 +1,6 @@
 import type { Match } from '../api/match.js';
 import { ANY_HOST, folderOf, hostsOf, MatchIndex } from './match-index.js';
-import { matchAny, matcherFor, onEveryReading, type Repeats } from './match.js';
+import { matchAny, matcherFor, onEveryReading, type Matcher, type Repeats } from './match.js';
 import { isExactPath, literalPrefix, type Params } from './path-pattern.js';
 import { plainReading } from './path.js';
 import type { RequestFacts } from './request.js';
@@ -23,6 +23,8 @@ interface Candidate {
   readonly folder: string;
   /** Compared in order; higher wins. */
   readonly rank: readonly number[];
+  /** Set on first use. */
+  matcher: Matcher | undefined;
 }
 
 interface Winner extends RouteMatch {
@@ -77,7 +79,7 @@ export class Router {
     for (const candidate of candidates) {
       if (best && compare(candidate, best.candidate) >= 0) continue;
       const { route } = candidate;
-      const params = matcherFor(candidate.match).test(request, path, request.client, repeats);
+      const params = (candidate.matcher ??= matcherFor(candidate.match)).test(request, path, request.client, repeats);
       if (!params || (route.unless && matchAny(route.unless, request, path, request.client, repeats))) continue;
       if (route.within && !matchAny(route.within, request, path, request.client)) continue;
       best = { route, params, candidate };
@@ -103,7 +105,14 @@ function candidatesOf(route: TableRoute): readonly Candidate[] {
   if (!candidates) {
     candidates = (route.matches?.length ? route.matches : EVERYTHING).flatMap((match) => {
       const folder = folderOf(match);
-      return hostsOf(match).map((host) => ({ route, match, host, folder, rank: rankOf(route, match, host) }));
+      return hostsOf(match).map((host) => ({
+        route,
+        match,
+        host,
+        folder,
+        rank: rankOf(route, match, host),
+        matcher: undefined,
+      }));
     });
     candidatesByRoute.set(route, candidates);
   }

@@ -141,7 +141,7 @@ export class RuleSelector {
   }
 
   private scopesOf(route: TableRoute | undefined): readonly Scope[] {
-    if (!route) return this.unrouted;
+    if (!route || this.scopes.size === this.unrouted.length) return this.unrouted;
     let scopes = this.scopesByRoute.get(route);
     if (!scopes) this.scopesByRoute.set(route, (scopes = this.lookUp(route)));
     return scopes;

@@ -1,4 +1,5 @@
 import type { Dispatcher } from 'undici';
+import { noteRelayed } from '../garbage.js';
 import { readResponseHead } from '../headers.js';
 import { RequestBody } from '../request-body.js';
 import {
@@ -115,6 +116,7 @@ export class HttpAttempt implements Attempt, Dispatcher.DispatchHandler {
 
   onData(chunk: Buffer): boolean {
     if (this.stage === 'over' || this.endedEarly) return true;
+    noteRelayed(chunk.length);
     this.paused = !this.listener.onData(chunk);
     // While the client is the slow one, the backend's silence does not count.
     if (this.paused) this.connection.deadline.suspend();

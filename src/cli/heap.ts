@@ -1,0 +1,31 @@
+import { executionAsyncResource } from 'node:async_hooks';
+import { PerformanceObserver } from 'node:perf_hooks';
+import { getHeapSpaceStatistics, setFlagsFromString } from 'node:v8';
+
+/** Both halves together. It is Node 20's maximum; later releases would take more, and less is slower. */
+const YOUNG_GENERATION_BYTES = 32 << 20;
+
+const keptAlive: object[] = [];
+
+/**
+ * V8 sizes its heap for a machine of its own, and a sidecar is in every pod. These settings are the ones that still
+ * act after start-up, so they hold however `node` was called.
+ */
+export function tuneHeap(): void {
+  // V8 would recompile undici's WebAssembly parser after the first responses, which briefly takes about 35 MB.
+  setFlagsFromString('--no-wasm-tier-up --no-wasm-dynamic-tiering');
+  // By default the old generation may grow to four times what is in use before it is collected.
+  setFlagsFromString('--heap-growing-percent=25');
+
+  // A full collection that finds no queued tick drops their hidden class, which slows `nextTick` for good.
+  process.nextTick(() => keptAlive.push(executionAsyncResource()));
+
+  // The young generation's maximum is fixed at start-up, but its rate of growth is not.
+  let mayGrow = true;
+  new PerformanceObserver(() => {
+    const young = getHeapSpaceStatistics().find(({ space_name }) => space_name === 'new_space');
+    if (mayGrow === (young?.space_size ?? 0) < YOUNG_GENERATION_BYTES * 0.75) return;
+    mayGrow = !mayGrow;
+    setFlagsFromString(`--semi-space-growth-factor=${mayGrow ? 2 : 1}`);
+  }).observe({ type: 'gc' });
+}

@@ -1,0 +1,10 @@
+/**
+ * `{ ...base, ...more }`, for objects that every request reads. V8 gives each result of such a spread a hidden class of
+ * its own, and with thousands of Routes or rules, each read of a field then takes its slowest path.
+ */
+export function combined<Base extends object, More extends object>(
+  base: Base,
+  more: More,
+): Omit<Base, keyof More> & More {
+  return Object.assign({}, base, more);
+}
