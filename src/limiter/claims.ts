@@ -2,7 +2,7 @@ import type { RequestFacts } from '../table/request.js';
 import type { RuleMatch } from '../table/rules.js';
 import { NO_VALUE, showClient, type ValueEncoder } from './keys.js';
 import type { ActiveLimit, ActiveRule } from './rules.js';
-import type { Charge, Outcome, Verdict } from './stores/store.js';
+import { OBEYS_LOCK_OUT, type Charge, type Outcome, type Verdict } from './stores/store.js';
 
 /** A charge, and where it came from. */
 export interface Claim extends Charge {
@@ -41,8 +41,11 @@ function isStricter({ meter: one }: Claim, { meter: other }: Claim): boolean {
 function merge(first: Claim, second: Claim): Claim {
   const [kept, dropped] = isStricter(second, first) ? [second, first] : [first, second];
   // The bucket with the smaller burst may be the one that refills faster.
-  const { amount } = dropped.meter;
-  const meter = amount < kept.meter.amount ? { ...kept.meter, amount } : kept.meter;
+  const amount = Math.min(kept.meter.amount, dropped.meter.amount);
+  // Meeting a lower amount as well must neither lift the other limit's lock-out nor start it early.
+  const blockMs = kept.meter.blockMs || (dropped.meter.blockMs === 0 ? 0 : OBEYS_LOCK_OUT);
+  const isSame = amount === kept.meter.amount && blockMs === kept.meter.blockMs;
+  const meter = isSame ? kept.meter : { ...kept.meter, amount, blockMs };
   const alsoFor = [...(first.alsoFor ?? []), dropped.limit.rule];
   return { ...kept, meter, cost: Math.max(first.cost, second.cost), alsoFor };
 }

@@ -107,6 +107,20 @@ describe('counters', () => {
     expect(await admitted(40)).toBe(2);
   });
 
+  test('a lock-out holds for a request that also meets a lower amount, which starts none itself', async () => {
+    const { admitted, clock } = startLimiter({
+      rules: [
+        { name: 'all', counter: 'c', limits: [{ requests: 5, window: '1m', blockFor: '1h' }] },
+        { name: 'search', counter: 'c', when: [{ path: '/search' }], limits: [{ requests: 2, window: '1m' }] },
+      ],
+    });
+    expect([await admitted(9, { path: '/search' }), await admitted(9)]).toEqual([2, 3]);
+    clock.nowMs += 60_000;
+    expect([await admitted(1), await admitted(1, { path: '/search' })]).toEqual([0, 0]);
+    clock.nowMs += 3_600_000;
+    expect(await admitted(9, { path: '/search' })).toBe(2);
+  });
+
   test('requests that lack a value share one counter, which no value can reach', async () => {
     const { admitted } = startLimiter(only({ per: ['header:x-key', 'user'], limits: hourly(1) }));
     expect(await admitted(2, { user: '' })).toBe(1);

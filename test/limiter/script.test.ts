@@ -6,7 +6,13 @@ import { stepAdjustments, stepCharges, type Write } from '../../src/limiter/algo
 import { deadlineIn } from '../../src/limiter/stores/deadline.js';
 import { ScriptRunner } from '../../src/limiter/stores/script-runner.js';
 import { SCRIPT } from '../../src/limiter/stores/script.js';
-import type { Adjustment, Algorithm, Charge, State } from '../../src/limiter/stores/store.js';
+import {
+  OBEYS_LOCK_OUT,
+  type Adjustment,
+  type Algorithm,
+  type Charge,
+  type State,
+} from '../../src/limiter/stores/store.js';
 import { startRedis } from '../support/redis.js';
 import { meter, START_MS } from './harness.js';
 
@@ -60,7 +66,7 @@ const counter = (index: number) =>
         burst: size,
         cost: fc.oneof(fc.constant(1), size),
         maxDelayMs: fc.constantFrom(0, isBucket ? 300 : 0),
-        blockMs: fc.constantFrom(0, 0, 250),
+        blockMs: fc.constantFrom(0, 0, 250, 250, OBEYS_LOCK_OUT),
         shadow: fc.constantFrom(false, false, true),
         lease: fc.constantFrom(7, 2 ** 48 - 1),
       });

@@ -26,7 +26,7 @@ function advance(state: State, meter: Meter, clockMs: number): void {
 }
 
 function isBlocked(state: State, meter: Meter): boolean {
-  return meter.blockMs > 0 && at(state, BLOCKED_UNTIL) > at(state, SEEN);
+  return meter.blockMs !== 0 && at(state, BLOCKED_UNTIL) > at(state, SEEN);
 }
 
 function examine(state: State, { meter, cost }: Charge, clockMs: number): Draft {

@@ -217,7 +217,7 @@ local function judge(first, last)
     local state, term = states[charges[index]], terms[charges[index + 1]]
     local needed = term[UNITS] > 1 and term[UNITS] or 1
     local lacking = advance(state, term) + needed - term[CAPACITY]
-    local blocked = term[BLOCK] > 0 and state[2] > state[1]
+    local blocked = term[BLOCK] ~= 0 and state[2] > state[1]
     local fits = not blocked and (lacking <= 0 or
       (term[MAX_DELAY] > 0 and needed <= term[CAPACITY] and refilledAt(state, term, lacking) - clock <= term[MAX_DELAY]))
     exceeds[index - first + 1] = not fits and not blocked

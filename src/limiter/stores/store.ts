@@ -5,6 +5,9 @@ export const KEY_PREFIX = 'sluice:1:';
 
 export type Algorithm = 'FixedWindow' | 'Day' | 'Month' | 'SlidingWindow' | 'TokenBucket' | 'Concurrent';
 
+/** As `blockMs`: the charge starts no lock-out, but is refused during one. */
+export const OBEYS_LOCK_OUT = -1;
+
 /** The terms of one limit. They travel with each charge and are never stored, so an edit keeps the counts. */
 export interface Meter {
   readonly algorithm: Algorithm;
@@ -15,6 +18,7 @@ export interface Meter {
   /** For `Concurrent`, the length of a lease. 0 for calendar periods. */
   readonly windowMs: number;
   readonly maxDelayMs: number;
+  /** The length of a lock-out, 0 for none, or `OBEYS_LOCK_OUT`. */
   readonly blockMs: number;
   /** Counted only for admitted requests, and never a reason to refuse one. */
   readonly shadow: boolean;
