@@ -78,9 +78,9 @@ export class ClaimMaker {
 /** The claim against one proxy's share of the limit. */
 export function shareOf(claim: Claim, holders: number): Claim {
   if (holders <= 1) return claim;
-  const { meter } = claim;
-  return {
-    ...claim,
-    meter: { ...meter, amount: Math.ceil(meter.amount / holders), capacity: Math.ceil(meter.capacity / holders) },
-  };
+  const { meter, cost } = claim;
+  // A share below the cost would refuse every request for the whole outage.
+  const capacity = Math.max(Math.ceil(meter.capacity / holders), cost <= meter.capacity ? cost : 0);
+  const amount = meter.algorithm === 'TokenBucket' ? Math.ceil(meter.amount / holders) : capacity;
+  return { ...claim, meter: { ...meter, amount, capacity } };
 }

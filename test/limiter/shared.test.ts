@@ -159,6 +159,17 @@ describe('a sick store', () => {
     expect(await admitted(50)).toBe(10);
   });
 
+  test.each([
+    [{ requests: 100, window: '1h' }, 1],
+    [{ requests: 100, window: '1h', algorithm: 'TokenBucket' as const, burst: 30 }, 1],
+    [{ requests: 24, window: '1h' }, 0],
+  ])('leaves each proxy room for one costly request, if the whole limit has: %j', async (limit, passed) => {
+    const { admitted, charge, limiter } = await start({ rules: [{ name: 'r', cost: 25, limits: [limit] }] });
+    limiter.setHolders({ 'default/p': 10 });
+    charge.mockRejectedValue(new Error('down'));
+    expect(await admitted(5)).toBe(passed);
+  });
+
   test("does not mistake the proxy's own pause for a time-out", async () => {
     const { send, metric } = await start(hourly(10), 1000);
     const answer = send();
