@@ -6,13 +6,15 @@ const TICK_MS = 250;
 const TICKS_A_RENEWAL = LEASE_MS / 5 / TICK_MS;
 /** Renewing thousands of keys in one call would outlast the store's time-out. */
 const MAX_RENEWALS_A_TICK = 500;
+/** With more holdings than this, renewals run late. */
+const MAX_RENEWED_ON_TIME = MAX_RENEWALS_A_TICK * TICKS_A_RENEWAL;
 
 interface Holding {
   readonly meter: Meter;
   readonly lease: number;
   /** Never fewer than the store should have: charges that are still on their way are included. */
   slots: number;
-  /** The store may have more, because a call failed. */
+  /** The store may have more, because a call failed or a release was undone. */
   inDoubt: boolean;
   dueAtTick: number;
 }
@@ -38,6 +40,14 @@ export class Leases {
 
   doubt(key: string, meter: Meter, lease: number): void {
     this.holding(key, meter, lease).inDoubt = true;
+  }
+
+  /**
+   * A failover or a restored snapshot can bring back released slots with no call failing, and each new request extends
+   * their lease. So a full counter gets a renewal, unless that would delay those of running requests.
+   */
+  suspect({ key, meter, lease }: Charge): void {
+    if (this.holdings.size <= MAX_RENEWED_ON_TIME) this.doubt(key, meter, lease);
   }
 
   close(): void {

@@ -140,8 +140,10 @@ export class SharedLedger<A extends Applicant> implements Ledger<A> {
   private dropSlotsNotTaken(claims: readonly Claim[], verdict: Verdict | undefined): void {
     for (let index = 0; index < claims.length; index++) {
       const claim = claims[index]!;
-      if (claim.lease === 0 || verdict?.outcomes[index]?.charged) continue;
-      if (!verdict) this.leases.doubt(claim.key, claim.meter, claim.lease);
+      const outcome = verdict?.outcomes[index];
+      if (claim.lease === 0 || outcome?.charged) continue;
+      if (!outcome) this.leases.doubt(claim.key, claim.meter, claim.lease);
+      else if (!outcome.fits && outcome.used > 0) this.leases.suspect(claim);
       this.leases.drop(claim);
     }
   }

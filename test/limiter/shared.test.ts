@@ -255,4 +255,20 @@ describe('leases', () => {
     jest.advanceTimersByTime(5000);
     expect([(await send()).code, (await send()).code]).toEqual([200, 429]);
   });
+
+  test('give back a released slot that a restored store still holds, though short requests keep its lease alive', async () => {
+    const { send } = await start(slots);
+    fakeIntervals();
+    const released = await send();
+    const [key] = await redis.command<string[]>('KEYS', '*default/p*');
+    await redis.command('COPY', key, 'snapshot');
+    released.end();
+    await eventually(async () => expect(await redis.command('EXISTS', key)).toBe(0));
+    await redis.command('RENAME', 'snapshot', key);
+
+    const pair = async () => (await together(2, () => send())).map((answer) => (answer.end(), answer.code));
+    expect(await pair()).toEqual([200, 429]);
+    jest.advanceTimersByTime(5000);
+    expect(await pair()).toEqual([200, 200]);
+  });
 });
