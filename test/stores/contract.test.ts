@@ -3,6 +3,8 @@ import { afterAll, beforeAll, describe, expect, test } from '@jest/globals';
 import { inspect } from '../../src/limiter/algorithms/step.js';
 import { deadlineIn, withTimeout } from '../../src/limiter/stores/deadline.js';
 import { refundOf, type Store } from '../../src/limiter/stores/store.js';
+import { readUsage, resetCounters } from '../../src/limiter/usage.js';
+import { HASH_KEY, startLimiter, tablePolicy } from '../limiter/harness.js';
 import { startConsul } from '../support/consul.js';
 import { startPostgres } from '../support/postgres.js';
 import { eventually } from '../support/processes.js';
@@ -284,6 +286,23 @@ describe.each(Object.keys(servers))('%s', (name) => {
   });
 
   if (name === 'memory') return;
+
+  test('usage and reset find what a limiter has counted, of every kind', async () => {
+    const limits = [{ requests: 9, period: 'Month' as const }, { upstreamTime: '1s', window: '1h' }, { concurrent: 2 }];
+    const policy = tablePolicy({ rules: [{ name: 'r', per: ['path', 'header:x-key'], limits }] });
+    const { limiter, send } = startLimiter([policy], await stores.open(server.url));
+    const from = (key: string) => send({ path: '/a/b,c', headers: { 'x-key': key } });
+    const [ended] = [await from('ann'), await from('ann'), await from('bob')];
+    ended.end({ upstreamMs: 70 });
+    await limiter.close();
+
+    const query = (...keys: [string, string][]) => ({ policy, keys, hashKey: HASH_KEY, ipv6Prefix: 64 });
+    const usage = async (...keys: [string, string][]) =>
+      (await readUsage(store, query(...keys), 20)).counters.map(({ limit, used }) => `${limit} ${used}`);
+    expect(await usage(['header:x-key', 'ann'], ['path', '/a/b,c'])).toEqual(['concurrent 1', 'month 2', 'time-1h 70']);
+    expect(await resetCounters(store, query(['header:x-key', 'ann']))).toBe(3);
+    expect(await usage()).toEqual(['concurrent 1', 'month 1', 'time-1h 0']);
+  });
 
   test('a call whose deadline has passed does nothing', async () => {
     const limit = charge(newKey(), meter(5));

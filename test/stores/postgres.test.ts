@@ -85,6 +85,22 @@ test('TLS follows sslmode', async () => {
   await eventually(async () => expect(await postgres.query(connections)).toEqual(times(3, () => ({ ssl: true }))));
 });
 
+test("only verify-full checks the certificate's name", async () => {
+  const byName = `${postgres.url.replace('127.0.0.1', 'localhost')}?sslrootcert=${postgres.certificate.cert}`;
+  expect(await firstError(byName)).toContain('does not match');
+  expect((await anyCharge(await stores.connect(`${byName}&sslmode=verify-ca`))).admitted).toBe(true);
+});
+
+test('a client certificate is presented', async () => {
+  const { cert, key } = postgres.certificate;
+  await postgres.query(`ALTER SYSTEM SET ssl_ca_file = ${pg.escapeLiteral(cert)}`);
+  await postgres.query('SELECT pg_reload_conf()');
+  await eventually(async () => {
+    await stores.connect(`${postgres.url}?sslrootcert=${cert}&sslcert=${cert}&sslkey=${key}`);
+    expect(await postgres.query('SELECT client_dn FROM pg_stat_ssl')).toContainEqual({ client_dn: '/CN=sluice-test' });
+  });
+});
+
 test('calls that wait on one another share a transaction', async () => {
   const store = await stores.connect(postgres.url);
   const limits = times(30, () => charge(newKey(), meter(1)));
