@@ -1,13 +1,14 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { afterAll, afterEach, beforeAll, describe, expect, jest, test } from '@jest/globals';
 import type { PolicySpecInput } from '../../src/api/policy.js';
+import { Leases } from '../../src/limiter/leases.js';
 import type { Limiter } from '../../src/limiter/limiter.js';
 import { openStore } from '../../src/limiter/stores/open.js';
 import type { TablePolicy } from '../../src/table/table.js';
 import { eventually } from '../support/processes.js';
 import { startRedis } from '../support/redis.js';
 import { stall } from '../stores/support.js';
-import { startLimiter, tablePolicy } from './harness.js';
+import { meter, startLimiter, tablePolicy } from './harness.js';
 
 let redis: Awaited<ReturnType<typeof startRedis>>;
 const running: Limiter[] = [];
@@ -270,5 +271,20 @@ describe('leases', () => {
     expect(await pair()).toEqual([200, 429]);
     jest.advanceTimersByTime(5000);
     expect(await pair()).toEqual([200, 200]);
+  });
+
+  test('are renewed on time during a flood of refusals on ever new counters', () => {
+    fakeIntervals();
+    const renewed = new Set<string>();
+    const leases = new Leases(({ key }) => renewed.add(key));
+    const slot = (key: string) => ({ key, meter: meter({ amount: 1, algorithm: 'Concurrent' }), cost: 1, lease: 1 });
+    for (let client = 0; client < 60_000; client++) {
+      leases.hold(slot(`${client}`));
+      leases.suspect(slot(`${client}`));
+      leases.drop(slot(`${client}`));
+    }
+    leases.hold(slot('running'));
+    jest.advanceTimersByTime(10_000);
+    expect(renewed.has('running')).toBe(true);
   });
 });
