@@ -29,3 +29,6 @@ export function relaxed(name: string): string {
 
 /** A build-time `@name@`, which is not valid YAML until Maven has replaced it. */
 export const MAVEN_TOKEN = /@([A-Za-z][\w.-]{0,200})@/g;
+
+/** Stands for whatever Helm or Ansible would have filled in. */
+export const TEMPLATE = '{{ … }}';

@@ -1,4 +1,4 @@
-import { MAVEN_TOKEN, MAX_DEPTH, relaxed, splitKey, type Entry } from './entry.js';
+import { MAVEN_TOKEN, MAX_DEPTH, relaxed, splitKey, TEMPLATE, type Entry } from './entry.js';
 import { ZuulError, type Notes } from './notes.js';
 
 export type Environment = Readonly<Record<string, string | undefined>>;
@@ -69,6 +69,7 @@ export function placeholderResolver(
 
     const value = expand(entry.value, 0);
     if (typeof value !== 'string') return value;
+    if (value.includes('{{') && value.includes('}}')) return { missing: TEMPLATE };
     // In a URL with a login, the text between two @ signs is part of a password.
     const token = /:\/\/[^/@]*[^/@:]@/.test(value) ? undefined : value.match(MAVEN_TOKEN)?.[0];
     return token === undefined ? value.trim() : { missing: token };

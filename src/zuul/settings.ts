@@ -1,5 +1,5 @@
 import { parseDuration } from '../api/duration.js';
-import { relaxed, type Entry } from './entry.js';
+import { relaxed, TEMPLATE, type Entry } from './entry.js';
 import { ZuulError, type NoteKind, type Notes } from './notes.js';
 import { placeholderResolver, type Environment, type Resolved } from './placeholders.js';
 
@@ -11,6 +11,12 @@ interface Shared {
 }
 
 const ISO_DURATION = /^p(?:(\d+)d)?(?:t(?:(\d+)h)?(?:(\d+)m)?(?:(\d+(?:\.\d+)?)s)?)?$/;
+
+function adviceOn(missing: string): string {
+  if (missing === TEMPLATE) return 'is a template; import the rendered file';
+  if (missing.startsWith('@')) return 'is a Maven token; import the built file, from target/classes';
+  return 'has no value; set it in the environment or in a further file';
+}
 
 /** The settings under one key. It remembers what was read, so that the rest can be reported. */
 export class Settings {
@@ -99,10 +105,7 @@ export class Settings {
     this.#use(own);
     const value = this.#shared.resolve(entry);
     if (typeof value === 'string') return value || undefined;
-    const fix = value.missing.startsWith('@')
-      ? 'is a Maven token; import the built file, from target/classes'
-      : 'has no value; set it in the environment or in a further file';
-    this.note('leftOut', `${value.missing} ${fix}`);
+    this.note('leftOut', `${value.missing} ${adviceOn(value.missing)}`);
     return undefined;
   }
 

@@ -15,6 +15,8 @@ interface SettingsDocument {
   readonly entries: Entry[];
   /** Profile expressions, of which one must hold. */
   readonly needs: string[];
+  /** Further profiles that are active if this document counts. */
+  readonly includes: string[];
   /** The `dev` of `application-dev.yml`. */
   readonly fileProfile: string | undefined;
 }
@@ -33,7 +35,7 @@ function readDocuments(source: Source, environment: Environment): SettingsDocume
   return (isProperties(source) ? readProperties : readYaml)(source.name, text).map((entries) => {
     const spring = Settings.of([entries], environment, new Notes()).at('spring');
     const needs = [...(spring.at('profiles').list() ?? []), ...(spring.at('config.activate.on-profile').list() ?? [])];
-    return { entries, needs, fileProfile };
+    return { entries, needs, includes: spring.at('profiles.include').list() ?? [], fileProfile };
   });
 }
 
@@ -60,6 +62,22 @@ function holds(expression: string, active: ReadonlySet<string>): boolean {
     return value;
   }
   return chain(0);
+}
+
+/** The profiles of which a document needs one, if none is active; else nothing. */
+function unmetProfiles({ needs, fileProfile }: SettingsDocument, active: ReadonlySet<string>): string[] {
+  if (fileProfile !== undefined && !active.has(fileProfile)) return [fileProfile];
+  return needs.some((expression) => holds(expression, active)) ? [] : needs;
+}
+
+/** Before Spring Boot 2.4, a profile's own file or document could include further profiles. */
+function addIncluded(documents: readonly SettingsDocument[], active: Set<string>): void {
+  const including = documents.filter(({ needs, fileProfile }) => needs.length > 0 || fileProfile !== undefined);
+  for (let depth = 0, known = 0; depth < MAX_DEPTH && known < active.size; depth++) {
+    known = active.size;
+    for (const document of including)
+      if (unmetProfiles(document, active).length === 0) for (const name of document.includes) active.add(name);
+  }
 }
 
 function activeProfiles(base: Settings, chosen: readonly string[]): Set<string> {
@@ -90,6 +108,7 @@ export function loadSettings(
   // Someone who names only one profile's file means it to count, whichever profile the files activate.
   const fileProfiles = new Set(documents.flatMap(({ fileProfile }) => fileProfile ?? []));
   if (fileProfiles.size === 1 && profiles.length === 0) for (const name of fileProfiles) active.add(name);
+  addIncluded(documents, active);
   const rank = ({ fileProfile }: SettingsDocument): number =>
     fileProfile === undefined ? -1 : [...active].indexOf(fileProfile);
 
@@ -103,9 +122,10 @@ export function loadSettings(
 
   const kept: Entry[][] = [];
   const skipped = new Set<string>();
-  for (const { entries, needs, fileProfile } of documents.toSorted((a, b) => rank(a) - rank(b))) {
-    const unmet = fileProfile !== undefined && !active.has(fileProfile) ? [fileProfile] : needs;
-    if (unmet.length === 0 || unmet.some((expression) => holds(expression, active))) {
+  for (const document of documents.toSorted((a, b) => rank(a) - rank(b))) {
+    const { entries } = document;
+    const unmet = unmetProfiles(document, active);
+    if (unmet.length === 0) {
       kept.push(entries.filter((entry) => !PROFILE_KEY.test(entry.segments.map(relaxed).join('.'))));
     } else if (entries[0]) {
       notes.add(

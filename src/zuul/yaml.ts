@@ -1,5 +1,5 @@
 import { isAlias, isMap, isScalar, isSeq, LineCounter, parseAllDocuments, type Document, type YAMLError } from 'yaml';
-import { makeEntry, MAVEN_TOKEN, MAX_DEPTH, type Entry } from './entry.js';
+import { makeEntry, MAVEN_TOKEN, MAX_DEPTH, TEMPLATE, type Entry } from './entry.js';
 import { ZuulError } from './notes.js';
 
 /** Stands in for the `@` of a Maven token while YAML is parsed. It is a private-use character. */
@@ -39,7 +39,10 @@ function flatten(file: string, document: Document, lines: LineCounter): Entry[] 
     };
     if (!aliased && (isScalar(node) || isMap(node) || isSeq(node)) && node.anchor) anchors.set(node.anchor, node);
 
-    if (isMap(node) && node.items.length > 0) {
+    if (key && isMap(node) && node.flow && isMap(node.items[0]?.key)) {
+      // YAML reads an unquoted `{{ name }}` as a map whose key is a map.
+      entries.push(makeEntry({ file, line, key }, TEMPLATE));
+    } else if (isMap(node) && node.items.length > 0) {
       // Merged keys go first, so that the map's own override them.
       for (const { value } of node.items.filter((pair) => scalarText(pair.key) === '<<')) {
         for (const merged of isSeq(value) ? value.items.toReversed() : [value])

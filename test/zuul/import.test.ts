@@ -150,6 +150,29 @@ spec:
     expect(urlOf({ 'application-prod.yml': file('prod'), ...files }, { profiles: ['prod'] })).toBe('http://prod');
   });
 
+  test('an active profile includes others, which override it', () => {
+    const files = {
+      'application.yml': 'spring.profiles.active: dev\nzuul.routes.a.url: http://base',
+      'application-eu.yml': 'zuul.routes.a.url: http://eu',
+      'application-dev.yml': 'spring.profiles.include: routes\nzuul.routes.a.url: http://dev',
+      'application-routes.properties': 'spring.profiles.include=dev,eu',
+    };
+    expect(urlOf(files)).toBe('http://eu');
+    expect(urlOf(files, { profiles: ['prod'] })).toBe('http://base');
+    const documents = `${ROUTE}---\nspring.profiles: dev\nspring.profiles.include: [eu]\n---\nspring.profiles: eu\nzuul.routes.a: /a/**=http://eu`;
+    expect(urlOf(documents, { profiles: ['dev'] })).toBe('http://eu');
+    expect(urlOf(documents)).toBe('http://a.example');
+  });
+
+  test.each(['{{ .Values.url }}', '"{{ url }}"', 'http://{{ host }}:80'])(
+    'the unrendered template %s costs its route',
+    (url) => {
+      const { routes, notes } = imported(`zuul.routes.b.url: ${url}\n${ROUTE}`);
+      expect(Object.keys(routes)).toEqual(['a']);
+      expect(notes).toContain('app.yml:1: zuul.routes.b.url: {{ … }} is a template');
+    },
+  );
+
   test('a placeholder comes from the environment, or costs only its own route', () => {
     const text = 'zuul.routes.a.url: ${a.url}\nzuul.routes.b.url: "@b.url@"\nzuul.routes.c: /c/**';
     expect(urlOf(text, { environment: { A_URL: 'http://env' } })).toBe('http://env');
