@@ -77,6 +77,7 @@ describe('formats', () => {
     ['common', COMMON.replace('- -', '- ""'), { user: undefined }],
     ['common', COMMON.replace('- -', 'ident  bob').replace('] ', ']  '), { user: 'bob' }],
     ['common', COMMON.replace(' - ', ':4711 - '), { host: '' }],
+    ['common', COMMON.replace(/"(.*)"/, '"\x1b[31m\x1b[1m$1\x1b[0m"'), {}],
     ['common', `access.log.1:${COMMON}`, { host: '' }],
     ['common', `shop.example ${COMMON}`, { host: 'shop.example', user: undefined }],
     ['common', `198.51.100.9, ${COMMON}`, { headers: ['x-forwarded-for', '198.51.100.9, 192.0.2.1'], user: undefined }],
@@ -104,6 +105,7 @@ describe('formats', () => {
     '2025-03-01T14:00:01.1+02:00 stdout F ',
     '[pod/a/b] ',
     'web-1  | ',
+    '\x1b[36mweb-1  | \x1b[0m',
     'web-7d9f nginx ',
     'Mar  1 12:00:01 10.0.0.9 nginx[12]: ',
   ])('the prefix "%s" changes nothing', (prefix) => {
@@ -253,10 +255,16 @@ describe('judging', () => {
     ],
     ['a log with no user is named', perMinute(1, { per: ['user'] }), [COMMON, COMMON], { limited: 1, lacks: ['user'] }],
     [
-      'a host name is no address',
+      'a host name stands in for its address',
+      perMinute(1),
+      ['pc.example', 'localhost', 'pc.example', 'mac.example'].map((name) => COMMON.replace('192.0.2.1', name)),
+      { limited: 1, skipped: 0, clients: 3, mostLimited: [{ client: 'clientIP=pc.example' }], lacks: ['clientIP'] },
+    ],
+    [
+      'what is neither a name nor an address tells no clients apart',
       perMinute(0),
-      [COMMON.replace('192.0.2.1', 'pc.example')],
-      { limited: 0, skipped: 1, lacks: ['clientIP'] },
+      ['-', 'unix:', 'unknown', '192.0.2.x'].map((peer) => COMMON.replace('192.0.2.1', peer)),
+      { limited: 0, skipped: 4, lacks: ['clientIP'] },
     ],
   ])('%s', async (_, each, lines, expected) => expect((await replay([each], lines)).rules[0]).toMatchObject(expected));
 

@@ -39,6 +39,10 @@ const ENVOY_LINE = new RegExp(
 /** JSON, after whatever kubectl, a container runtime or a log collector put first. */
 const JSON_START = /^[^"{]{0,1000}(?=\{\s*")/;
 
+/** Docker Compose, stern and Flask colour parts of a line. */
+const ESCAPE = '\x1b';
+const COLOUR = new RegExp(String.raw`${ESCAPE}\[[\d;]*m`, 'g');
+
 const NO_HEADERS: readonly string[] = [];
 
 const given = (text: string | undefined): string | undefined => (text === '-' || text === '' ? undefined : text);
@@ -174,6 +178,6 @@ function parseAny(line: string): LogEntry | string {
 
 /** Reads a line in any known format, or says why it cannot. The text is Latin-1, as a request's bytes are. */
 export function parseLogLine(line: string): LogEntry | string {
-  const entry = parseAny(line);
+  const entry = parseAny(line.includes(ESCAPE) ? line.replace(COLOUR, '') : line);
   return typeof entry === 'string' || entry.timeMs >= 0 ? entry : 'its time is not a date';
 }

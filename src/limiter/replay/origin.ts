@@ -1,4 +1,5 @@
 import { isIP } from 'node:net';
+import { UNKNOWN_ADDRESS, type Address } from '../../table/address.js';
 
 /** What a common or combined line says before its time. */
 export interface Origin {
@@ -15,6 +16,13 @@ const REPEATED_ADDRESS = / - \[[^\]]*\](?= - )/;
 const DECORATED_ADDRESS = /^\[([^\]]+)\](?::\d+)?$|^(?:[^:]+:)?(\d+\.\d+\.\d+\.\d+)(?::\d+)?$/;
 const HOST_AND_PORT = /^[\w.-]+:\d+$/;
 const HOST_NAME = /^[\w-]+(?:\.[\w-]+)+$/;
+/** A masked address, such as `192.0.2.xxx`, is no name. */
+const CLIENT_NAME = /^(?:localhost|[\w.-]{1,240}\.(?!x+$)[a-z]{2,24})$/i;
+
+/** A server that looks names up logs them in place of addresses. They tell clients apart just as well. */
+export function namedPeer(text: string): Address | undefined {
+  return CLIENT_NAME.test(text) ? { ...UNKNOWN_ADDRESS, text } : undefined;
+}
 
 /** An address without its port and brackets, or the file name that `grep` put before it. */
 export function bareAddress(text: string): string {

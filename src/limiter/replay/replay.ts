@@ -3,6 +3,7 @@ import type { Table } from '../../table/table.js';
 import type { LogEntry, LogFormat } from './entry.js';
 import { parseLogLine } from './formats.js';
 import { records } from './needs.js';
+import { namedPeer } from './origin.js';
 import type { ReplayReport, UnreadableLine } from './report.js';
 import { Simulation } from './simulation.js';
 
@@ -101,7 +102,7 @@ export class Replay {
       this.formats.add(entry.format);
       this.sawUser ||= entry.user !== undefined;
       this.lackedAddress ||= peer === undefined;
-      const fate = this.simulation.serve(entry, peer);
+      const fate = this.simulation.serve(entry, peer ?? namedPeer(entry.peer ?? ''));
       counts.total++;
       if (fate !== 'passed') counts[fate]++;
     }
