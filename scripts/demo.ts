@@ -59,6 +59,8 @@ Still serving. In another terminal, try:
 
 Raise "requests" in ${CONFIG} and save: it applies at once, and keeps the count. Ctrl-C stops.
 `);
+  // What it logged of the requests above would only bury these hints.
+  proxy.stderr.read();
   proxy.stderr.pipe(process.stderr);
 } else {
   proxy.stderr.resume();
