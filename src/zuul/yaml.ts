@@ -12,6 +12,12 @@ const HINTS: Partial<Record<YAMLError['code'], string>> = {
   MULTILINE_IMPLICIT_KEY: '; check that each ":" has a space after it',
 };
 
+/** What the parser describes only by its effect. */
+function causeOn(line: string): string | undefined {
+  if (line.trimStart().startsWith('```')) return "remove Markdown's ``` lines";
+  return line.includes('{{') ? 'the line holds a {{ template }}: render it first' : undefined;
+}
+
 function scalarText(node: unknown): string {
   if (!isScalar(node)) return '';
   const text = String(node.value);
@@ -77,6 +83,9 @@ export function readYaml(file: string, text: string): Entry[][] {
     const [error] = document.errors;
     if (!error) return flatten(file, document, lineCounter);
     const place = { file, line: lineCounter.linePos(error.pos[0]).line, key: '' };
-    throw new ZuulError(place, `is not valid YAML: ${error.message.split(/: ["\w]|\n/)[0]}${HINTS[error.code] ?? ''}`);
+    const cause =
+      causeOn(text.split('\n')[place.line - 1] ?? '') ??
+      `${error.message.split(/: ["\w]|\n/)[0]}${HINTS[error.code] ?? ''}`;
+    throw new ZuulError(place, `is not valid YAML: ${cause}`);
   });
 }

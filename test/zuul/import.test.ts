@@ -194,6 +194,8 @@ spec:
     [limiter('repository: MONGO'), '"MONGO" is not one of REDIS'],
     ['zuul:\n\troutes: x', 'app.yml:2: is not valid YAML'],
     ['zuul:\n  ignored-services: *\n', 'write a lone * in quotes'],
+    ['```\n# routes\nzuul:\n  prefix: /a\n```', "app.yml:1: is not valid YAML: remove Markdown's"],
+    ['zuul:\n  prefix: {{ base }}/a', 'app.yml:2: is not valid YAML: the line holds a {{ template }}'],
     ['zuul.prefix: ${a}\na: ${b}\nb: ${a}', 'refer to each other'],
     ['zuul.prefix=/api', 'must be named *.properties'],
     ['server.port: 80', 'no setting starts with "zuul"'],
