@@ -87,9 +87,19 @@ function section(title: string, rows: readonly string[][], most = Infinity): str
   ];
 }
 
-function describeLimit({ requests, upstreamTime, concurrent, window, period, algorithm }: Limit): string {
-  if (concurrent !== undefined) return `${concurrent} at once`;
-  return `${requests ?? `${upstreamTime} of backend time`} per ${window ?? period?.toLowerCase()}${algorithm ? ` (${algorithm})` : ''}`;
+function describeLimit(limit: Limit): string {
+  const { requests, upstreamTime, concurrent, window, period, algorithm, burst, maxDelay, blockFor } = limit;
+  const amount =
+    concurrent === undefined
+      ? `${requests ?? `${upstreamTime} of backend time`} per ${window ?? period?.toLowerCase()}`
+      : `${concurrent} at once`;
+  const terms = [
+    algorithm,
+    burst !== undefined && `burst ${burst}`,
+    maxDelay && `queues for ${maxDelay}`,
+    blockFor && `locks out for ${blockFor}`,
+  ].filter(Boolean);
+  return terms.length > 0 ? `${amount} (${terms.join(', ')})` : amount;
 }
 
 function effect({ action, shadow, limits }: RuleExplanation): string {

@@ -86,11 +86,9 @@ command('proxy', 'Run the proxy with no cluster, from manifests in files.', () =
       .default('off'),
   );
 
-command(
-  'operator',
-  'Run the operator. The Helm chart does this for you.',
-  () => import('./operator.js'),
-).requiredOption('--config <file>', 'the settings that the chart wrote');
+command('operator', 'Run the operator. The Helm chart does this for you.', () => import('./operator.js'), [
+  'sluice operator --config operator.yaml',
+]).requiredOption('--config <file>', 'the settings that the chart wrote');
 
 command(
   'validate <path...>',

@@ -59,6 +59,17 @@ const json = async (running) => JSON.parse((await running).stdout);
 const explain = (...args) => json(runSluice(['explain', '--config', proxy.config, '-o', 'json', ...args]));
 
 describe('explain', () => {
+  test("tells each limit's terms", async () => {
+    const limits = [
+      { requests: 5, window: '1s', algorithm: 'TokenBucket', burst: 20, maxDelay: '2s' },
+      { requests: 100, period: 'Day', blockFor: '1h' },
+    ];
+    const input = toYaml([policy('p', { rules: [{ name: 'r', limits }] })]);
+    expect((await runSluice(['explain', '--config', '-', '/'], { input })).stdout).toContain(
+      '5 per 1s (TokenBucket, burst 20, queues for 2s), 100 per day (locks out for 1h)',
+    );
+  });
+
   test('names the Route and says why each rule applies or misses', async () => {
     const explanation = await explain(
       '-H',
