@@ -37,8 +37,8 @@ export class RequestBody {
   open(): Buffer | Readable {
     if (!this.started && this.source.complete) {
       this.started = true;
-      const whole = this.source.read() as Buffer | null;
-      this.kept = whole ? [whole] : [];
+      // From Node 26 on, `read` gives one chunk at a time.
+      for (let chunk: unknown; (chunk = this.source.read()) !== null;) this.kept?.push(chunk as Buffer);
       this.end();
     }
     if (this.ended) return this.whole() as Buffer;

@@ -193,3 +193,13 @@ test('a limiter that replaces another takes over its policies', async () => {
   );
   expect(await answerers(2)).toEqual(['backend', 429]);
 });
+
+test.each([
+  ['Transfer-Encoding: chunked', '3\r\none\r\n3\r\ntwo\r\n0\r\n\r\n', 'onetwo'],
+  ['Transfer-Encoding: chunked', '0\r\n\r\n', ''],
+  ['Content-Length: 3', 'one', 'one'],
+])('a body that has all arrived while a phase waited is sent whole (%s, %j)', async (framing, sent, body) => {
+  const { raw, app } = await withHooks({ request: () => sleep(20) });
+  await raw(`POST / HTTP/1.1\r\nHost: a\r\nConnection: close\r\n${framing}\r\n\r\n${sent}`);
+  expect(app.requests).toMatchObject([{ body }]);
+});
