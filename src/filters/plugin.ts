@@ -26,6 +26,7 @@ export interface HeaderList {
 /** The request as the client sent it, with its path normalised and hop-by-hop headers removed. */
 export interface ClientRequest {
   readonly method: string;
+  /** From `X-Forwarded-Proto`, if the peer is a trusted proxy. */
   readonly scheme: 'http' | 'https';
   /** The `Host` header, with its port. */
   readonly authority: string;

@@ -1,4 +1,4 @@
-import { headerValue, roleOf, without } from './headers.js';
+import { headerValue, roleOf, tokensOf, without } from './headers.js';
 
 /** The hop from the peer to this proxy. */
 export interface Hop {
@@ -20,6 +20,12 @@ function extend(headers: string[], name: string, join: (old: string | undefined)
 const appending = (value: string, separator: string) => (old: string | undefined) =>
   old ? old + separator + value : value;
 const joiningPaths = (prefix: string) => (old: string | undefined) => (old ?? '').replace(/\/$/, '') + prefix;
+
+/** The scheme that the client used, as a trusted peer tells it: that peer may have ended TLS. */
+export function forwardedScheme(headers: readonly string[]): Hop['scheme'] | undefined {
+  const [first] = tokensOf(headerValue(headers, 'x-forwarded-proto') ?? '');
+  return first === 'https' || first === 'http' ? first : undefined;
+}
 
 /** For a backend: extends a trusted peer's `X-Forwarded-*` and replaces anyone else's. It may edit `headers`. */
 export function forwardToBackend(headers: string[], hop: Hop, prefix: string | undefined): string[] {

@@ -8,7 +8,7 @@ import { RequestFacts } from '../table/request.js';
 import { AMBIGUOUS } from '../table/router.js';
 import { keyEntries, type RuleMatch } from '../table/rules.js';
 import type { Exchange, Filtering } from './exchange.js';
-import { forwardToApplication, forwardToBackend } from './forwarded.js';
+import { forwardedScheme, forwardToApplication, forwardToBackend } from './forwarded.js';
 import { forward } from './forwarding.js';
 import { REQUEST_ID } from './headers.js';
 import type { RequestHead } from './request-head.js';
@@ -171,19 +171,14 @@ class Phases {
   }
 
   private filtering(): Filtering {
-    const { exchange } = this;
-    const { plan, requestId, upstreamHeaders, startedAtMs } = exchange;
-    return (exchange.filtering ??= {
-      chain: this.active.chains.of(plan.route),
-      context: new RequestContext(
-        this.facts,
-        requestId,
-        plan.id,
-        this.params,
-        upstreamHeaders,
-        startedAtMs,
-        exchange.peer.scheme,
-      ),
+    const { exchange, facts, active } = this;
+    if (exchange.filtering) return exchange.filtering;
+    const { plan, peer, requestId, upstreamHeaders, startedAtMs } = exchange;
+    const told = active.clientIP.trusts(peer.address) ? forwardedScheme(facts.rawHeaders) : undefined;
+    const scheme = told ?? peer.scheme;
+    return (exchange.filtering = {
+      chain: active.chains.of(plan.route),
+      context: new RequestContext(facts, requestId, plan.id, this.params, upstreamHeaders, startedAtMs, scheme),
     });
   }
 }

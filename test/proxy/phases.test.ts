@@ -203,3 +203,24 @@ test.each([
   await raw(`POST / HTTP/1.1\r\nHost: a\r\nConnection: close\r\n${framing}\r\n\r\n${sent}`);
   expect(app.requests).toMatchObject([{ body }]);
 });
+
+test.each([
+  ['127.0.0.1', 'https', 'https'],
+  ['127.0.0.1', 'HTTPS, http', 'https'],
+  ['127.0.0.1', 'ftp', 'http'],
+  ['192.0.2.1', 'https', 'http'],
+])('trusting %s, X-Forwarded-Proto: %s gives filters the scheme %s', async (trusted, proto, scheme) => {
+  const app = await backend();
+  const clientIP = { trustedProxies: [trusted] };
+  const headers = { Host: 'shop.test', 'X-Forwarded-Proto': proto };
+  const through = async (filter: object, path = '/') => {
+    const { send } = await startProxy({ clientIP, route: { backends: [url(app.url)], filters: [filter] } });
+    return (await send(path, { headers })).headers.location;
+  };
+  await through({ externalAuth: { url: app.url } });
+  expect(app.requests[0]?.headers['x-forwarded-proto']).toBe(scheme);
+  expect(await through({ redirect: { host: 'new.test' } })).toBe(`${scheme}://new.test/`);
+  expect(await through({ rewrite: { location: true } }, `/?status=302&header=Location:${app.url}/b`)).toBe(
+    `${scheme}://shop.test/b`,
+  );
+});
