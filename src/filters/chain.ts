@@ -153,6 +153,7 @@ export class Chain {
     if (isIdentityHeader && !context.isScrubbed) {
       context.isScrubbed = true;
       context.upstream.headers.removeWhere(isIdentityHeader);
+      context.withholdsHost = isIdentityHeader('host');
     }
     return undefined;
   }

@@ -84,6 +84,8 @@ export class RequestContext implements Context {
   readonly upstream: Upstream;
   /** The backends that `mirror` filters chose for this request. The proxy sends the copies. */
   mirrors: TableBackend[] | undefined = undefined;
+  /** A filter fills `Host` from identity, so the client's is not sent even when there is none. */
+  withholdsHost = false;
   /** For the chain: the client's copies of identity headers are gone. */
   isScrubbed = false;
   /** For the chain: `response` hooks that replaced an answer, and so do not see its replacement. */

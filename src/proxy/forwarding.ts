@@ -42,8 +42,10 @@ const isReserved = (name: string): boolean => name === 'host' || name === 'expec
 
 function outgoingTo(target: Target, exchange: Exchange, facts: RequestFacts): Outgoing {
   const { plan, body } = exchange;
-  const upstream = exchange.filtering?.context.upstream;
-  const keepsHost = (plan.route?.preserveHost ?? target.kind !== 'url') && facts.authority !== '';
+  const context = exchange.filtering?.context;
+  const upstream = context?.upstream;
+  const keepsHost =
+    (plan.route?.preserveHost ?? target.kind !== 'url') && facts.authority !== '' && !context?.withholdsHost;
   const host = upstream?.host ?? (keepsHost ? facts.authority : target.authority);
   const { path, search } = upstream ?? facts.target;
   const headers = ['Host', host];

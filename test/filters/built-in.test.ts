@@ -40,6 +40,7 @@ beforeAll(async () => {
       { responseHeaders: { remove: ['X-Inner'], set: { 'X-Took': '{elapsedMs}ms' }, add: { 'Set-Cookie': 'b=2' } } },
     ]),
     under('nobody', [{ requestHeaders: { set: { 'X-Team': '{claim:team}' }, add: { 'X-User': '{user}' } } }]),
+    under('tenant', [{ requestHeaders: { set: { Host: '{claim:tenant}.inner' } } }]),
     under('old', [{ redirect: { status: 308, stripPrefix: '/old' } }]),
     under('secure', [{ redirect: { scheme: 'https' } }]),
     under('moved', [{ redirect: { host: 'new.example.com:8443', path: '/home' } }]),
@@ -133,6 +134,10 @@ describe('header edits', () => {
     });
     expect(json.headers['x-user']).toBe('anonymous');
     expect(json.rawHeaders).not.toContain('forged');
+  });
+
+  test('nor does a Host whose claim is missing', async () => {
+    expect((await ask('/tenant', { Host: 'acme.inner' })).json.headers.host).toBe(backend.address);
   });
 });
 
