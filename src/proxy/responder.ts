@@ -118,7 +118,11 @@ export class Responder {
 
   switchProtocols(head: ResponseHead, open: (headers: readonly string[]) => void): void {
     const headers = this.withOwnHeaders(head.headers);
-    this.filter(new FilteredResponse(101, headers, true), () => {
+    this.filter(new FilteredResponse(101, headers, true), ({ status }) => {
+      if (status !== 101) {
+        this.exchange.forwarding?.stop();
+        return this.sendWhole(status, headers, EMPTY);
+      }
       this.status = 101;
       open(headers);
     });

@@ -185,6 +185,15 @@ describe('a handshake', () => {
     expect(statuses(await raw(HANDSHAKE))).toEqual([500]);
   });
 
+  test('opens no tunnel when a response hook changes its status', async () => {
+    const hooks: Hooks = { response: (_, response) => void (response.status = 403) };
+    const { dial, app } = await sidecar(saying(switchTo('chat')), withPlugin(hooks));
+    const { socket, received } = dial();
+    socket.write(HANDSHAKE);
+    await eventually(() => expect(statuses(received())).toEqual([403]));
+    await eventually(() => expect(app.openConnections()).toBe(0));
+  });
+
   test('is waited for at shutdown', async () => {
     const { raw, next, proxy } = await sidecar(manual);
     const answer = raw(HANDSHAKE);
