@@ -194,6 +194,17 @@ describe('a handshake', () => {
     await eventually(() => expect(app.openConnections()).toBe(0));
   });
 
+  test.each([
+    [63, 403, 'X-Last: 1'],
+    [65, 502, 'headers are too large'],
+  ])('that is answered with %d KiB of headers gets %d', async (kib, status, text) => {
+    const headers = `${'X-Pad: 123456789ab\r\n'.repeat(kib * 64)}X-Last: 1\r\nContent-Length: 0`;
+    const { raw } = await sidecar(saying(`HTTP/1.1 403 Forbidden\r\n${headers}\r\n\r\n`));
+    const answer = await raw(HANDSHAKE);
+    expect(statuses(answer)).toEqual([status]);
+    expect(answer).toContain(text);
+  });
+
   test('is waited for at shutdown', async () => {
     const { raw, next, proxy } = await sidecar(manual);
     const answer = raw(HANDSHAKE);

@@ -74,7 +74,8 @@ function describe(stage: Stage, code: string, name: string): string {
   if (code === 'ENOTFOUND' || code === 'EAI_AGAIN') return "The backend's name could not be resolved.";
   if (/CERT|TLS|SSL|SIGNATURE/.test(code)) return 'The TLS handshake with the backend failed.';
   if (stage === 'connecting') return 'No connection to the backend could be opened.';
-  if (code === 'UND_ERR_HEADERS_OVERFLOW') return "The backend's response headers are too large.";
+  if (code === 'UND_ERR_HEADERS_OVERFLOW' || code === 'HPE_HEADER_OVERFLOW')
+    return "The backend's response headers are too large.";
   if (name === 'HTTPParserError' || code.startsWith('HPE_')) return "The backend's response is not valid HTTP.";
   return 'The backend closed the connection before its response was complete.';
 }

@@ -4,6 +4,7 @@ import { createRequire } from 'node:module';
 import { isIP, type Socket } from 'node:net';
 import type HttpProxy from 'http-proxy';
 import { fromHeaderBytes } from '../../filters/header-list.js';
+import { MAX_HEADER_BYTES } from '../bounds.js';
 import { Deadline } from '../deadline.js';
 import { carriesHttp, readResponseHead, type ResponseHead } from '../headers.js';
 import {
@@ -82,6 +83,8 @@ export class TunnelAttempt implements Attempt {
     proxy.on('proxyReqWs', (request) => {
       // http-proxy would merge slashes and turn backslashes.
       request.path = path;
+      // It has no option for these, which Node reads once the request has a socket.
+      Object.assign(request, { maxHeaderSize: MAX_HEADER_BYTES, maxHeadersCount: 0 });
       this.request = request;
     });
     this.deadline.set(timeouts.connectMs);
