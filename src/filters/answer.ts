@@ -36,7 +36,7 @@ export function toAnswer(reply: unknown): Answer {
   for (const [name, values] of Object.entries(reply.headers ?? {})) {
     checkHeaderName(name);
     const lowerCase = name.toLowerCase();
-    if (FRAMING_HEADERS.has(lowerCase)) continue;
+    if (FRAMING_HEADERS.has(lowerCase) || lowerCase === 'x-request-id') continue;
     hasType ||= lowerCase === 'content-type';
     for (const value of [values].flat()) headers.push(name, headerBytesOf(name, value));
   }

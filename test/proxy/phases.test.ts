@@ -224,3 +224,11 @@ test.each([
     `${scheme}://shop.test/b`,
   );
 });
+
+test("a reply's copies of the proxy's own headers are left out", async () => {
+  const { send } = await withHooks({
+    request: ({ requestId }) => ({ status: 200, headers: { 'X-Request-Id': requestId, Trailer: 'X-Sum' }, body: 'a' }),
+  });
+  const { headers, body } = await send('/', { headers: { 'X-Request-Id': 'one' } });
+  expect([headers['x-request-id'], headers.trailer, body]).toEqual(['one', undefined, 'a']);
+});
