@@ -1,8 +1,9 @@
 import { afterEach, expect, test } from '@jest/globals';
 import { once } from 'node:events';
 import { writeFileSync } from 'node:fs';
-import { Agent } from 'node:http';
+import { Agent, request, type IncomingMessage } from 'node:http';
 import { join } from 'node:path';
+import { Readable } from 'node:stream';
 import { eventually, freePort, scratchFolder } from '../support/processes.js';
 import { policy, route, runSluice, secret, startSluice, toYaml } from '../support/sluice.js';
 import { backend, cleanUp, startProxy } from './harness.js';
@@ -194,4 +195,22 @@ test('what stops it from starting is named', async () => {
   expect(badStore.stderr).not.toContain('hush');
   sluice.write(toYaml([limit(-1)]));
   expect(await start()).toMatchObject(failure(1, /config\.yaml:\d+: .*requests/));
+});
+
+test('2 GiB go up and come down in flat memory', async () => {
+  const MIB = 2 ** 20;
+  const app = await backend({ handle: (upload, download) => (upload.pipe(download), true) });
+  // A PUT, whose body is kept for a retry until it is too large.
+  const running = (sluice = await startSluice([route('all', { retries: { sameServer: 1 } })], ['--upstream', app.url]));
+  const outgoing = request(running.url, { method: 'PUT', headers: { 'Content-Length': 2049 * MIB }, agent: false });
+  Readable.from(Array<Buffer>(2049).fill(Buffer.alloc(MIB))).pipe(outgoing);
+  const [response] = (await once(outgoing, 'response')) as [IncomingMessage];
+  const resident: number[] = [];
+  let size = 0;
+  for await (const chunk of response) {
+    size += chunk.length;
+    if (size > resident.length * 128 * MIB) resident.push((await running.metric('process_resident_memory_bytes'))!);
+  }
+  expect(size).toBe(2049 * MIB);
+  expect(Math.max(...resident) - resident[0]!).toBeLessThan(64 * MIB);
 });
