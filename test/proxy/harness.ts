@@ -18,7 +18,14 @@ const cleanups: (() => unknown)[] = [];
 
 /** For `afterEach`: stops all that the test started. */
 export async function cleanUp() {
-  for (const stop of cleanups.splice(0).reverse()) await stop();
+  const stop = cleanups.pop();
+  if (!stop) return;
+  try {
+    await stop();
+  } finally {
+    // A server left listening would keep jest from exiting.
+    await cleanUp();
+  }
 }
 
 export async function backend(options?: BackendOptions) {
