@@ -91,25 +91,27 @@ export class Chain {
     return this.#enter(context) ?? this.#run('authenticate', callAuthenticate, context, undefined, 0);
   }
 
-  /** Finds the values of `per: [plugin:NAME]` for these names. */
-  keys(context: RequestContext, plugins: readonly string[], from = 0): Step {
-    for (let index = from; index < plugins.length; index++) {
-      const plugin = plugins[index] ?? '';
+  /** Finds the values of `per: [plugin:NAME]` for these names. A fault in one of `shadowOnly` is only logged. */
+  keys(context: RequestContext, plugins: readonly string[], shadowOnly: readonly string[] = []): Step {
+    for (const [index, plugin] of plugins.entries()) {
       const filter = this.keySource(plugin);
       if (!filter) continue;
+      const failed = (error: unknown): Stop | undefined =>
+        shadowOnly.includes(plugin)
+          ? void this.#log(filter, 'key', context, error)
+          : this.#failed(filter, 'key', context, error);
       try {
         const value = filter.hooks.key?.(context);
         if (isThenable(value)) {
           return Promise.resolve(value)
-            .then((key) => recordKey(context, plugin, key))
-            .then(
-              () => this.keys(context, plugins, index + 1),
-              (error: unknown) => this.#failed(filter, 'key', context, error),
-            );
+            .then((key) => void recordKey(context, plugin, key))
+            .catch(failed)
+            .then((stop) => stop ?? this.keys(context, plugins.slice(index + 1), shadowOnly));
         }
         recordKey(context, plugin, value);
       } catch (error) {
-        return this.#failed(filter, 'key', context, error);
+        const stop = failed(error);
+        if (stop) return stop;
       }
     }
     return undefined;

@@ -116,7 +116,11 @@ class Phases {
     if (matches.length === 0) return this.runFilters();
     if (!matches.some((match) => pluginsOf(match).length > 0)) return this.charge(matches);
     const { chain, context } = this.filtering();
-    this.unlessStopped(chain.keys(context, [...new Set(matches.flatMap(pluginsOf))]), () => this.charge(matches));
+    const plugins = [...new Set(matches.flatMap(pluginsOf))];
+    const shadowOnly = plugins.filter((name) =>
+      matches.every((match) => match.shadow || !pluginsOf(match).includes(name)),
+    );
+    this.unlessStopped(chain.keys(context, plugins, shadowOnly), () => this.charge(matches));
   }
 
   private charge(matches: readonly RuleMatch[]): void {

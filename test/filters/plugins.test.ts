@@ -102,6 +102,7 @@ beforeAll(async () => {
         limit('/unrouted', 'plugin:login', 1),
         limit('/keyless', 'plugin:absent', 1),
         limit('/faulty', 'plugin:faulty', 100),
+        { ...limit('/faulty/**', 'plugin:faulty', 100), name: 'trial', mode: 'Shadow' },
       ],
     }),
   ]);
@@ -175,6 +176,10 @@ describe('faults', () => {
       await eventually(() => expect(sluice.stderr()).toContain(`inner detail of ${hook}`));
     },
   );
+
+  test.each(['throw', 'reject'])('a key that only a shadow rule needs may %s, and changes nothing', async (how) => {
+    expect((await ask(`/faulty/shadowed?${how}=key`)).status).toBe(200);
+  });
 
   test('a finish hook that fails changes nothing', async () => {
     for (const query of ['throw=finish', 'reject=finish', '']) expect((await ask(`/faulty?${query}`)).status).toBe(200);
