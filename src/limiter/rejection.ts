@@ -13,6 +13,9 @@ const CAUSES: Readonly<Record<Cause, { status: number; detail: string; customisa
   Overloaded: { status: 503, detail: 'Too many requests are queued.', customisable: false },
 };
 
+/** A denial has no end, but a client that gets 429 without `Retry-After` may retry at once. */
+const DENIED_RETRY_AFTER = '60';
+
 /** All of an answer that is the same for every request, since a flood must be cheap to refuse. */
 interface Answer {
   readonly status: number;
@@ -73,6 +76,7 @@ export function reject({ cause, rule, limit, client, requestId, headers }: Refus
   let known = answers.get(limit ?? rule);
   if (!known) answers.set(limit ?? rule, (known = {}));
   const answer = (known[cause] ??= prepare(cause, rule, limit));
+  if (cause === 'Denied' && answer.status === 429) headers.push('Retry-After', DENIED_RETRY_AFTER);
   headers.push('Content-Type', answer.contentType);
   return {
     kind: 'reject',

@@ -93,6 +93,15 @@ describe('rejection', () => {
     { name: 'r', limits: minutely(0) },
   ];
 
+  test.each([
+    [{ status: 429 }, '60'],
+    [{ status: 429, headers: { 'Retry-After': '5' } }, '5'],
+    [{ status: 404 }, undefined],
+  ])('a denial answered with %j has Retry-After %s', async (rejection, retryAfter) => {
+    const { header } = await startLimiter({ rejection, rules }).send({ path: '/ban' });
+    expect(header['retry-after']).toBe(retryAfter);
+  });
+
   test('replaces the 429 and the 403', async () => {
     const rejection = { status: 503, headers: { 'content-TYPE': 'text/html', 'X-Why': '慢' }, body: '<p>wait' };
     const { send } = startLimiter({ rejection, rules });
