@@ -70,6 +70,14 @@ test('a change of configuration or plug-ins replaces the pods that read it, and 
   expect(rolls('StatefulSet', 'sluice-redis')).toBe(false);
 });
 
+test.each(['sluice-operator', 'sluice-edge'])('%s is spread by a label that every node has, and by zone', (name) => {
+  const { topologySpreadConstraints, affinity } = everything.find('Deployment', name).spec.template.spec;
+  expect(topologySpreadConstraints).toMatchObject([{ topologyKey: 'kubernetes.io/hostname' }]);
+  expect(affinity.podAntiAffinity.preferredDuringSchedulingIgnoredDuringExecution).toMatchObject([
+    { podAffinityTerm: { topologyKey: 'topology.kubernetes.io/zone' } },
+  ]);
+});
+
 test("a plug-in's source is carried byte for byte", () => {
   expect(everything.find('ConfigMap', 'sluice-plugins').data).toEqual({ 'tenant.mjs': EVERYTHING.plugins.tenant });
 });

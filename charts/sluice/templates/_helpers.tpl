@@ -21,18 +21,28 @@ labels:
   {{- include "sluice.labels" (initial .) | nindent 2 }}
 {{- end }}
 
-{{/* Prefers, but does not require, replicas on different nodes and in different zones. */}}
+{{/*
+Prefers, but does not require, replicas on different nodes and in different zones. Zones are not a second
+constraint, because the scheduler drops them all for a node that lacks the label of one.
+*/}}
 {{- define "sluice.spread" -}}
 topologySpreadConstraints:
-  {{- range $key := list "kubernetes.io/hostname" "topology.kubernetes.io/zone" }}
-  - topologyKey: {{ $key }}
+  - topologyKey: kubernetes.io/hostname
     maxSkew: 1
     whenUnsatisfiable: ScheduleAnyway
     matchLabelKeys: [pod-template-hash]
     labelSelector:
       matchLabels:
-        {{- include "sluice.selector" $ | nindent 8 }}
-  {{- end }}
+        {{- include "sluice.selector" . | nindent 8 }}
+affinity:
+  podAntiAffinity:
+    preferredDuringSchedulingIgnoredDuringExecution:
+      - weight: 100
+        podAffinityTerm:
+          topologyKey: topology.kubernetes.io/zone
+          labelSelector:
+            matchLabels:
+              {{- include "sluice.selector" . | nindent 14 }}
 {{- end }}
 
 {{/* Takes (list $ COMPONENT NAME). */}}
