@@ -60,6 +60,25 @@ test('values that YAML reads as another type still mean what they say', () => {
   expect(render({ accessLog: true }).operatorConfig.sidecar.accessLog).toBe('json');
 });
 
+test('large numbers in annotations and labels keep their digits', () => {
+  const { find } = render({
+    gateways: { edge: { service: { annotations: { id: 1234567, tags: '"a"&b' } } } },
+    metrics: { dashboard: { enabled: true, labels: { team: 1234567 } } },
+  });
+  expect(find('Service', 'sluice-edge').metadata.annotations).toEqual({ id: '1234567', tags: '"a"&b' });
+  expect(find('ConfigMap', 'sluice-dashboard').metadata.labels.team).toBe('1234567');
+});
+
+test.each([
+  'store: {url: null, existingSecret: limits, timeout: null}',
+  'store: {timeout: 0.5s}',
+  'store: {timeout: 0.001s}',
+  'store: {timeout: 5m}',
+  'redis: {maxmemory: 200MB}',
+])('%s is accepted by the chart and the operator', (values) => {
+  expect(operatorConfigSchema.safeParse(render(values).operatorConfig).error).toBeUndefined();
+});
+
 test('a change of configuration or plug-ins replaces the pods that read it, and not Redis', () => {
   const changed = render({ ...EVERYTHING, clientIP: {}, plugins: { tenant: 'export {}' } });
   const rolls = (kind: string, name: string) =>
@@ -146,6 +165,7 @@ test.each([
   ['store: {url: "redis://a", existingSecret: b}', 'not both'],
   ['store: {timeout: 100}', 'timeout'],
   ['store: {timeout: 0ms}', 'timeout'],
+  ['store: {timeout: 0.0001s}', 'timeout'],
   ['clientIP: {trustedProxies: [10.0.0.0/33]}', 'trustedProxies'],
   ['clientIP: {trustedProxies: [ingress]}', 'trustedProxies'],
   ['accessLog: text', 'accessLog'],

@@ -59,9 +59,13 @@ spec:
       {{- include "sluice.selector" (initial .) | nindent 6 }}
 {{- end }}
 
-{{/* A tag of digits arrives as a float, which only JSON prints in full. */}}
+{{/* A value as text. Digits arrive as a float, which only JSON prints in full. */}}
+{{- define "sluice.text" -}}
+{{ kindIs "string" . | ternary . (toJson .) }}
+{{- end }}
+
 {{- define "sluice.image" -}}
-{{ .Values.image.repository }}:{{ .Values.image.tag | default .Chart.AppVersion | toJson | trimAll `"` }}
+{{ .Values.image.repository }}:{{ include "sluice.text" (.Values.image.tag | default .Chart.AppVersion) }}
 {{- end }}
 
 {{/* Takes the user's id. */}}

@@ -104,7 +104,7 @@ metadata:
   {{- with $service.annotations }}
   annotations:
     {{- range $key, $value := . }}
-    {{ quote $key }}: {{ quote $value }}
+    {{ quote $key }}: {{ include "sluice.text" $value | quote }}
     {{- end }}
   {{- end }}
 spec:

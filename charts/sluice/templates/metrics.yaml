@@ -3,7 +3,7 @@
 {{- $ := first . -}}
 {{- $metadata := include "sluice.metadata" (list $ "metrics" (index . 1)) | fromYaml }}
 {{- range $name, $value := last . }}
-  {{- $_ := set $metadata.labels $name (toString $value) }}
+  {{- $_ := set $metadata.labels $name (include "sluice.text" $value) }}
 {{- end }}
 {{- toYaml $metadata }}
 {{- end }}
