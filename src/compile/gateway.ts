@@ -40,13 +40,24 @@ export function overreach(matches: readonly Match[], { hosts, pathPrefixes }: Al
     }
     const pattern = match.path ?? match.pathRegex;
     if (pattern === undefined || !pathPrefixes || pathPrefixes.some((prefix) => staysUnder(match, prefix))) return [];
-    const field = match.path === undefined ? 'pathRegex' : 'path';
-    return notAccepted(
-      'PathNotAllowed',
-      [...path, field],
-      `${pattern} is not within this namespace's path prefixes: ${pathPrefixes.join(', ')}`,
-    );
+    return pathRefusal([...path, match.path === undefined ? 'pathRegex' : 'path'], pattern, pathPrefixes);
   });
+}
+
+/** Discovery from above an allowed prefix is narrowed by `boundsOf`. From beside them all, it could match nothing. */
+export function discoveryOverreach(prefix: string, { pathPrefixes }: Allowance): Diagnostic[] {
+  const root = `${decodePattern(prefix)}/`;
+  const overlaps = (allowed: string): boolean => {
+    const other = `${decodePattern(folder(allowed))}/`;
+    return root.startsWith(other) || other.startsWith(root);
+  };
+  if (!pathPrefixes || pathPrefixes.some(overlaps)) return [];
+  return [pathRefusal(['spec', 'discovery', 'prefix'], prefix || '/', pathPrefixes)];
+}
+
+function pathRefusal(path: FieldPath, pattern: string, pathPrefixes: readonly string[]): Diagnostic {
+  const message = `${pattern} is not within this namespace's path prefixes: ${pathPrefixes.join(', ')}`;
+  return notAccepted('PathNotAllowed', path, message);
 }
 
 function staysUnder(match: Match, prefix: string): boolean {

@@ -4,8 +4,8 @@ import type { Resources, Route } from '../api/resources.js';
 import { combined } from '../table/combined.js';
 import type { TableRoute } from '../table/table.js';
 import { Memo, originOf, type Diagnostic, type Installation } from './context.js';
-import { discoverRoutes } from './discovery.js';
-import { allowanceFor, boundsOf, gatewayRefusal, notAccepted, overreach } from './gateway.js';
+import { discoverRoutes, discoveryPrefix } from './discovery.js';
+import { allowanceFor, boundsOf, discoveryOverreach, gatewayRefusal, notAccepted, overreach } from './gateway.js';
 import { ReferenceResolver, referencesOf, type Setting } from './references.js';
 
 export interface CompiledRoute {
@@ -31,13 +31,13 @@ export function compileRoute(
 }
 
 function attach(route: Route, resources: Resources, installation: Installation | undefined): CompiledRoute {
-  const { gateway, matches = [] } = route.spec;
+  const { gateway, discovery, matches = [] } = route.spec;
   if (!installation) return build(route, resources, 'standalone', {});
   if (gateway === undefined) return build(route, resources, 'sidecar', {});
   const { namespace } = route.metadata;
   const allowance = allowanceFor(installation, gateway, namespace);
   if (!allowance) return { entries: [], diagnostics: [gatewayRefusal(installation, gateway, namespace)] };
-  const refusals = overreach(matches, allowance);
+  const refusals = discovery ? discoveryOverreach(discoveryPrefix(route), allowance) : overreach(matches, allowance);
   return refusals.length > 0 ? { entries: [], diagnostics: refusals } : build(route, resources, 'gateway', allowance);
 }
 

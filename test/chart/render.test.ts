@@ -52,8 +52,7 @@ test('the operator accepts its configuration, which carries the values', () => {
 });
 
 test('values that YAML reads as another type still mean what they say', () => {
-  const values =
-    'accessLog: off\nimage: {tag: 20240131}\ngateways:\n  edge:\n    namespaces:\n      "123": {}\n';
+  const values = 'accessLog: off\nimage: {tag: 20240131}\ngateways:\n  edge:\n    namespaces:\n      "123": {}\n';
   const config = operatorConfigSchema.parse(render(values, 'no').operatorConfig);
   expect(config).toMatchObject({ name: 'no', sidecar: { accessLog: 'off', image: 'sluice:20240131' } });
   expect(config.gateways.edge?.namespaces).toEqual({ 123: {} });

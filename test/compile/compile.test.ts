@@ -80,6 +80,20 @@ test.each([
   expect(found.map(({ reason }) => reason)).toEqual(reasons);
 });
 
+test.each([
+  [undefined, []],
+  ['/shop', []],
+  ['/shop/api/', []],
+  ['/shop/api/v1', []],
+  ['/shop/ap', ['PathNotAllowed']],
+  ['/shop/apis', ['PathNotAllowed']],
+  ['/services', ['PathNotAllowed']],
+])("discovery under %s is refused only if the namespace's paths leave it nothing", (prefix, reasons) => {
+  const installation = installationWith({ edge: { default: { pathPrefixes: ['/shop/api'] } } });
+  const resources = resourcesOf([route('all', { gateway: 'edge', discovery: prefix ? { prefix } : {} })]);
+  expect(diagnose(resources.routes[0], resources, installation).map(({ reason }) => reason)).toEqual(reasons);
+});
+
 test("a Route that names no host or path gets only its namespace's share of a gateway", () => {
   const installation = installationWith({ edge: { default: { hosts: ['shop.test'], pathPrefixes: ['/shop'] } } });
   const resources = resourcesOf([route('greedy', { gateway: 'edge', priority: 99, filters: [{ respond: {} }] })]);
