@@ -15,11 +15,12 @@ RUN apt-get update \
   && groupadd --gid 65532 sluice \
   && useradd --uid 65532 --gid 65532 --no-create-home --no-log-init --home-dir /app sluice
 WORKDIR /app
-COPY package.json package-lock.json .npmrc ./
-RUN npm ci --omit=dev --ignore-scripts \
+COPY package.json package-lock.json .npmrc LICENSE ./
+# COPY keeps the checkout's modes, which a strict umask closes to the image's user.
+RUN chmod a+r package.json LICENSE \
+  && npm ci --omit=dev --ignore-scripts \
   && npm cache clean --force \
   && ln -s /app/dist/cli/main.js /usr/local/bin/sluice
-COPY LICENSE ./
 COPY --from=build /app/dist dist
 ENV NODE_ENV=production
 # A number, so that the kubelet can verify runAsNonRoot.
