@@ -1,6 +1,8 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { Assignment } from '../control/assignment.js';
+import type { InjectedPod } from '../control/environment.js';
 import type { Problem } from '../control/messages.js';
+import { keepOwnServicesLocal } from '../control/own-service.js';
 import { readSaved, savePlugins, Saver } from '../control/saved.js';
 import { errorMessage } from '../telemetry/logger.js';
 import type { Runtime } from './runtime.js';
@@ -8,6 +10,7 @@ import type { Runtime } from './runtime.js';
 /** Puts the operator's assignments into effect, and keeps the latest for a restart. */
 export class SidecarState {
   private readonly saver: Saver;
+  private readonly localise: ReturnType<typeof keepOwnServicesLocal> | undefined;
   private table: Assignment['table'] | undefined;
   private endpoints: Assignment['endpoints'] = {};
   private holders: Assignment['holders'] = {};
@@ -19,7 +22,9 @@ export class SidecarState {
     private readonly runtime: Runtime,
     private readonly folder: string,
     private readonly hasOwnPlugins: boolean,
+    pod: InjectedPod | undefined,
   ) {
+    this.localise = pod && keepOwnServicesLocal(pod);
     this.saver = new Saver(folder, runtime.logger);
   }
 
@@ -48,7 +53,8 @@ export class SidecarState {
     }
     if (holders !== this.holders) proxy.setHolders((this.holders = holders));
     // With no pause between these two, no request meets a table without its backends.
-    if (endpoints !== this.endpoints) proxy.setEndpoints((this.endpoints = endpoints));
+    if (endpoints !== this.endpoints) proxy.setEndpoints(this.localise?.(endpoints) ?? endpoints);
+    this.endpoints = endpoints;
     if (table !== this.table) this.problems = proxy.setTable(table);
     this.table = table;
     this.saver.save(assignment);

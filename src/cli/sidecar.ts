@@ -85,7 +85,7 @@ export async function run(_: readonly string[], options: SidecarOptions): Promis
     drain((live.draining = proxy), pod);
   });
 
-  const state = new SidecarState(runtime, stateDir, options.plugins !== undefined);
+  const state = new SidecarState(runtime, stateDir, options.plugins !== undefined, pod);
   const restored = await state.restore();
   live.client = new ControlClient({
     url,

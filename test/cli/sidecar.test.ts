@@ -135,6 +135,17 @@ test('it is ready once it has a table, serves each port, limits, reports, and ne
   expect(await status(url)).toBe(429);
 });
 
+test.each(['redirect', 'port'])("the pod's own Service is its application, with %s capture", async (capture) => {
+  const { url, port, start, ready, assign } = await setUp();
+  start();
+  const own = capture === 'port' ? `127.0.0.1:${port}` : app.address;
+  const endpoints = { 'shop/other:80': [`localhost:${other.port}`, own] };
+  await assign(assignmentOf(tableOf([toOther], [policyEntry('p', 4)]), { endpoints }));
+  await ready();
+  for (let sent = 0; sent < 4; sent++) expect(await backendAt(`${url}/other`)).toBe('app');
+  expect(await status(`${url}/other`)).toBe(429);
+});
+
 test('plug-ins come over the stream, and a restart with the operator down serves the last table', async () => {
   const table = tableOf([toOther, routeEntry('plugged', { filters: [{ plugin: { name: 'stamp' } }] })]);
   const assignment = assignmentOf(table, { endpoints: { 'shop/other:80': [other.address] } });

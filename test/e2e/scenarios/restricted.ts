@@ -1,8 +1,8 @@
 import { expect } from '@jest/globals';
 import type { Json } from '../../support/apiserver.js';
-import { policy } from '../../support/sluice.js';
+import { policy, route } from '../../support/sluice.js';
 import { burst, METER, reachable, statuses, withNoLoss } from '../support/client.js';
-import { apply, enforce, kubectl, restart, settled, until } from '../support/kubectl.js';
+import { apply, enforce, kubectl, restart, scale, settled, until } from '../support/kubectl.js';
 import { scenario } from '../support/scenario.js';
 import { deployment, INJECT, service, serviceUrl } from '../support/workloads.js';
 
@@ -28,6 +28,13 @@ scenario(
     step('a rolling restart fails no request and loses no count', () =>
       withNoLoss(url, () => restart(namespace, 'orders')),
     );
+
+    step("a Route to the pod's own Service neither loops nor counts twice", async () => {
+      await scale(namespace, 'orders', 2);
+      await reachable(url, 2);
+      await enforce(route('own', { backends: [{ service: { name: 'orders', port: 80 } }] }, namespace));
+      await withNoLoss(url, () => Promise.resolve());
+    });
 
     step('a Service that bypasses the sidecar by number is reported', async () => {
       await apply(service(namespace, 'by-number', { app: 'orders', targetPort: 8080 }));
