@@ -146,6 +146,22 @@ test.each(['redirect', 'port'])("the pod's own Service is its application, with 
   expect(await status(`${url}/other`)).toBe(429);
 });
 
+test('a request that waits while its Route is deleted still reaches its Service', async () => {
+  const { url, start, ready, assign } = await setUp();
+  start();
+  const waiting = routeEntry('other', {
+    backends: toOther.backends,
+    filters: [{ externalAuth: { url: `http://${app.address}/hold` } }],
+  });
+  await assign(assignmentOf(tableOf([waiting]), { endpoints: { 'shop/other:80': [other.address] } }));
+  await ready();
+  const answer = backendAt(`${url}/other`);
+  await eventually(() => expect(held).toHaveLength(1));
+  await assign(assignmentOf(tableOf()));
+  held.pop()!();
+  expect(await answer).toBe('other');
+});
+
 test('plug-ins come over the stream, and a restart with the operator down serves the last table', async () => {
   const table = tableOf([toOther, routeEntry('plugged', { filters: [{ plugin: { name: 'stamp' } }] })]);
   const assignment = assignmentOf(table, { endpoints: { 'shop/other:80': [other.address] } });

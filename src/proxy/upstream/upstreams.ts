@@ -60,7 +60,8 @@ export class Upstreams {
     const previous = this.addresses;
     this.addresses = addresses;
     for (const [key, group] of this.services) {
-      if (addresses[key] === previous[key]) continue;
+      // A Service that the new table drops keeps its endpoints, for requests that began under the old one.
+      if (addresses[key] === undefined || addresses[key] === previous[key]) continue;
       const next = this.podsOf(key);
       // An equal list must stay the same object, or the balancers would start their rotation again.
       if (next.length !== group.endpoints.length || next.some((pod, at) => pod !== group.endpoints[at]))
