@@ -1,5 +1,5 @@
 import { randomUUID } from 'node:crypto';
-import type { IncomingMessage, ServerResponse } from 'node:http';
+import type { IncomingMessage } from 'node:http';
 import type { Chain } from '../filters/chain.js';
 import type { RequestContext } from '../filters/context.js';
 import type { Failure } from '../filters/plugin.js';
@@ -11,6 +11,7 @@ import type { Forwarding } from './forwarding.js';
 import { headerValue } from './headers.js';
 import type { Peer } from './peer.js';
 import type { Plan } from './plans.js';
+import type { ProxiedResponse } from './proxied-response.js';
 import { RequestBody } from './request-body.js';
 import { readRequestHead, type Framing, type RequestHead, type Unroutable } from './request-head.js';
 import { Responder } from './responder.js';
@@ -51,7 +52,7 @@ export class Exchange implements Framing {
     readonly services: Services,
     readonly peer: Peer,
     readonly request: IncomingMessage,
-    readonly response: ServerResponse,
+    readonly response: ProxiedResponse,
     readonly upgrade: string | undefined,
   ) {
     this.plan = services.plans.unrouted;

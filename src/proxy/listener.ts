@@ -1,19 +1,14 @@
 import { randomUUID } from 'node:crypto';
-import {
-  createServer,
-  IncomingMessage,
-  ServerResponse,
-  STATUS_CODES,
-  type Server,
-  type ServerOptions,
-} from 'node:http';
+import { createServer, STATUS_CODES, type Server, type ServerOptions, type ServerResponse } from 'node:http';
 import type { Socket } from 'node:net';
 import type { ListenAddress } from '../telemetry/listen.js';
 import { MAX_HEADER_BYTES } from './bounds.js';
 import { Exchange } from './exchange.js';
 import { headerValue } from './headers.js';
 import { Peer } from './peer.js';
-import { HEADERS_TOO_LARGE, mayTunnel } from './request-head.js';
+import { ProxiedRequest } from './proxied-request.js';
+import { ProxiedResponse } from './proxied-response.js';
+import { HEADERS_TOO_LARGE } from './request-head.js';
 import { problemAnswer } from './responder.js';
 import type { Services } from './services.js';
 import type { TlsFiles } from './tls.js';
@@ -28,22 +23,6 @@ export interface Listener extends ListenAddress {
 
 const CLOSE_AFTER_REFUSAL_MS = 2000;
 
-class ProxiedMessage extends IncomingMessage {
-  declare private asksToUpgrade: boolean | null;
-
-  /** Node takes a connection out of HTTP if this is true, and before 24.9 offers no other way to decline. */
-  get upgrade(): boolean {
-    return this.asksToUpgrade === true && (this.method === 'CONNECT' || mayTunnel(this));
-  }
-
-  set upgrade(value: boolean | null) {
-    this.asksToUpgrade = value;
-  }
-}
-
-// Node would build this object for every request, only to look for `Expect`, which the proxy handles itself.
-Object.defineProperty(ProxiedMessage.prototype, 'headers', { value: Object.freeze({}) });
-
 /** The server of one listener: it turns Node's events into Exchanges. */
 export class Frontend {
   private readonly peers = new Map<Socket, Peer>();
@@ -56,9 +35,10 @@ export class Frontend {
   ) {
     // Node would silently drop the headers past this count; their size is limit enough.
     server.maxHeadersCount = 0;
-    server.on('request', (request, response) => this.accept(request, response, undefined));
-    server.on('upgrade', (request, socket, head) => this.acceptUpgrade(request, socket as Socket, head));
-    server.on('connect', (request, socket, head) => this.acceptUpgrade(request, socket as Socket, head));
+    server.on('request', (request, response) =>
+      this.accept(request as ProxiedRequest, response as ProxiedResponse, undefined),
+    );
+    for (const event of ['upgrade', 'connect']) server.on(event, this.acceptUpgrade.bind(this));
     server.on('clientError', (error, socket) => this.refuseMalformed(error, socket as Socket));
     server.timeout = services.clientTimeouts.stallMs;
     server.on('timeout', (socket: Socket) => this.closeIfStalled(socket));
@@ -67,7 +47,8 @@ export class Frontend {
   static async create({ tls }: Listener, application: Balancer | undefined, services: Services): Promise<Frontend> {
     const { headersMs } = services.clientTimeouts;
     const options: ServerOptions = {
-      IncomingMessage: ProxiedMessage,
+      IncomingMessage: ProxiedRequest,
+      ServerResponse: ProxiedResponse as typeof ServerResponse,
       maxHeaderSize: MAX_HEADER_BYTES,
       requireHostHeader: false,
       headersTimeout: headersMs,
@@ -94,10 +75,12 @@ export class Frontend {
     this.server.closeAllConnections();
   }
 
-  private accept(request: IncomingMessage, response: ServerResponse, upgrade: string | undefined): void {
+  private accept(request: ProxiedRequest, response: ProxiedResponse, upgrade: string | undefined): void {
     const { socket } = request;
     const peer = this.peers.get(socket) ?? this.addPeer(socket);
-    peer.add(new Exchange(this.services, peer, request, response, upgrade));
+    const exchange = new Exchange(this.services, peer, request, response, upgrade);
+    request.skipsStream = !exchange.hasBody && upgrade === undefined;
+    peer.add(exchange);
   }
 
   private addPeer(socket: Socket): Peer {
@@ -108,9 +91,9 @@ export class Frontend {
   }
 
   /** Gives the bare socket a response of the usual kind, so that every answer but a 101 takes the usual way. */
-  private acceptUpgrade(request: IncomingMessage, socket: Socket, head: Buffer): void {
+  private acceptUpgrade(request: ProxiedRequest, socket: Socket, head: Buffer): void {
     socket.on('error', () => socket.destroy());
-    const response = new ServerResponse(request);
+    const response = new ProxiedResponse(request);
     try {
       response.assignSocket(socket);
     } catch {

@@ -39,7 +39,7 @@ export class Responder {
   constructor(private readonly exchange: Exchange) {}
 
   get isComplete(): boolean {
-    return this.status === 101 || (this.status !== undefined && this.exchange.response.writableFinished);
+    return this.status === 101 || (this.status !== undefined && this.exchange.response.isSent);
   }
 
   /** Answers for Sluice itself, where no `error` hook has a say. */
@@ -93,7 +93,7 @@ export class Responder {
       if (chunk.length > 0) this.lastChunk = chunk;
       return true;
     }
-    if (response.write(chunk)) return true;
+    if (response.sendPart(chunk)) return true;
     if (!this.listensForDrain) response.on('drain', () => this.exchange.forwarding?.resume());
     this.listensForDrain = true;
     return false;
@@ -107,7 +107,7 @@ export class Responder {
         trailers.flatMap((name, at): [string, string][] => (at % 2 ? [] : [[latin1(name), latin1(trailers[at + 1])]])),
       );
     }
-    response.end(this.lastChunk);
+    response.sendRest(this.lastChunk);
   }
 
   /** For a failure after the response has begun. */
@@ -167,14 +167,14 @@ export class Responder {
   private sendWhole(status: number, headers: string[], body: Buffer): void {
     this.writeHead(status, '', headers, status === 304 ? undefined : String(body.length));
     if (this.carriesBody()) this.bytesSent = body.length;
-    this.exchange.response.end(body);
+    this.exchange.response.sendRest(body);
   }
 
   private startStream(status: number, statusText: string, headers: string[], length: string | undefined): void {
     this.writeHead(status, statusText, headers, length);
     if (length !== undefined) this.bytesDue = Number(length);
     // An event stream's headers must not wait for its first event. They leave with whatever else this turn brings.
-    else this.exchange.response.write(EMPTY);
+    else this.exchange.response.sendPart(EMPTY);
   }
 
   private writeHead(status: number, statusText: string, headers: string[], length: string | undefined): void {
@@ -185,7 +185,12 @@ export class Responder {
     if (services.draining || status === 408 || (awaitsContinue && !request.complete)) response.shouldKeepAlive = false;
     const usual = STATUS_CODES[status] ?? '';
     this.status = status;
-    response.writeHead(status, statusText === usual || !PRINTABLE.test(statusText) ? usual : statusText, headers);
+    response.begin({
+      status,
+      statusText: statusText === usual || !PRINTABLE.test(statusText) ? usual : statusText,
+      headers,
+      bodyBytes: length !== undefined && this.carriesBody() ? Number(length) : undefined,
+    });
   }
 
   private createBuffer(): Readable {
@@ -201,9 +206,9 @@ export class Responder {
       for await (const chunk of body) {
         if (exchange.finished) return;
         this.bytesSent += chunk.length;
-        if (!response.write(chunk)) await new Promise<void>((resolve) => (wake = resolve));
+        if (!response.sendPart(chunk)) await new Promise<void>((resolve) => (wake = resolve));
       }
-      response.end();
+      response.sendRest();
     } catch (error) {
       if (exchange.finished) return;
       services.failureLog.error({ requestId, route: plan.id, error: describeThrown(error) }, 'a body transform failed');

@@ -1,10 +1,11 @@
-import type { LookupFunction, Socket } from 'node:net';
+import type { LookupFunction, OnReadOpts, Socket } from 'node:net';
 import type * as undici from 'undici';
 // undici's entry point also loads fetch, WebSocket, caches and mocks, which cost start-up time and memory.
 import buildConnector from 'undici/lib/core/connect.js';
 import Client from 'undici/lib/dispatcher/client.js';
 import { MAX_HEADER_BYTES } from '../bounds.js';
 import { Deadline } from '../deadline.js';
+import { withDirectReads } from './direct-reads.js';
 
 /** Below the 5 s after which many servers close an idle connection. A server's `Keep-Alive` hint overrides it. */
 const KEEP_ALIVE_MS = 4000;
@@ -12,9 +13,12 @@ const MAX_KEEP_ALIVE_MS = 60_000;
 
 export type Connector = (options: undici.buildConnector.Options, callback: undici.buildConnector.Callback) => Socket;
 
-export function createConnector(lookup: LookupFunction | undefined): Connector {
+export function createConnector(lookup: LookupFunction | undefined, protocol: string): Connector {
   // Each Route has its own connect time-out, so undici's is off.
-  return buildConnector({ timeout: 0, lookup }) as Connector;
+  const build = (onread?: OnReadOpts): Connector => buildConnector({ timeout: 0, lookup, onread }) as Connector;
+  // One connector for all of a server's connections lets them resume its TLS sessions.
+  if (protocol === 'https:') return build();
+  return (options, callback) => withDirectReads((onread) => build(onread)(options, callback));
 }
 
 /** One keep-alive connection to a backend, which reopens when needed. It carries one request at a time. */

@@ -35,7 +35,7 @@ export class Endpoint {
     const kept = this.idle.pop();
     if (kept && (maxIdleMs === Infinity || performance.now() - kept.idleSinceMs < maxIdleMs)) return kept;
     kept?.destroy();
-    return new Connection(this.origin, (this.connector ??= createConnector(this.lookup)));
+    return new Connection(this.origin, (this.connector ??= createConnector(this.lookup, this.url.protocol)));
   }
 
   release(connection: Connection): void {

@@ -1,0 +1,34 @@
+import type { OnReadOpts, Socket } from 'node:net';
+
+/** Each read is copied out before the next, so every socket can use this one. */
+const landing = Buffer.allocUnsafeSlow(64 * 1024);
+
+/**
+ * Opens a socket that offers each read to its `readable` listener at once. Left alone, Node allocates 64 KiB for every
+ * read, queues it and tells the listener a tick later, which is a tenth of a small request's cost. What the listener
+ * does not take goes through the stream's queue as usual, so order and back-pressure are kept.
+ */
+export function withDirectReads(open: (onread: OnReadOpts) => Socket): Socket {
+  let offered: Buffer | null = null;
+  const take = (): Buffer | null => {
+    const chunk = offered;
+    offered = null;
+    return chunk;
+  };
+
+  const socket = open({
+    buffer: landing,
+    callback: (bytes) => {
+      offered = Buffer.allocUnsafe(bytes);
+      landing.copy(offered, 0, 0, bytes);
+      if (socket.readableLength === 0) socket.emit('readable');
+      const left = take();
+      return left === null || socket.push(left);
+    },
+  });
+
+  const readQueued = socket.read.bind(socket);
+  // Node's own `read(0)` starts the reading, and reports its end.
+  socket.read = (size): unknown => (size === undefined && socket.readableLength === 0 ? take() : readQueued(size));
+  return socket;
+}
