@@ -25,6 +25,13 @@ const ROLES = new Map<string, HeaderRole>([
   ]),
 ]);
 
+// The usual spelling needs no change of case.
+for (const [name, role] of [...ROLES])
+  ROLES.set(
+    name.replace(/\b\w/g, (letter) => letter.toUpperCase()),
+    role,
+  );
+
 /** Length and first letter rule out most names without lowering their case. */
 const shapeOf = (name: string): number => ((name.length & 31) << 5) | (name.charCodeAt(0) & 31);
 const SHAPES = new Uint8Array(1024);
@@ -32,7 +39,7 @@ for (const name of ROLES.keys()) SHAPES[shapeOf(name)] = 1;
 
 /** What the proxy itself has to do with a header; undefined for one that just passes. */
 export function roleOf(name: string): HeaderRole | undefined {
-  return SHAPES[shapeOf(name)] === 1 ? ROLES.get(name.toLowerCase()) : undefined;
+  return SHAPES[shapeOf(name)] === 1 ? (ROLES.get(name) ?? ROLES.get(name.toLowerCase())) : undefined;
 }
 
 export function headerValue(headers: readonly string[], lowerCaseName: string): string | undefined {
@@ -71,16 +78,28 @@ export interface ResponseHead {
   readonly coding: string | undefined;
 }
 
+/** The first names and values of the latest response. Most come again, and comparing is cheaper than decoding. */
+const latest: string[] = new Array<string>(64).fill('');
+
+function textAt(raw: readonly (Buffer | string)[], at: number): string {
+  const bytes = raw[at] as Buffer | string;
+  if (typeof bytes === 'string' || at >= latest.length || bytes.length > 64) return latin1(bytes);
+  const text = latest[at] as string;
+  let same = text.length === bytes.length;
+  for (let index = 0; same && index < text.length; index++) same = text.charCodeAt(index) === bytes[index];
+  return same ? text : (latest[at] = latin1(bytes));
+}
+
 export function readResponseHead(status: number, statusText: string, raw: readonly (Buffer | string)[]): ResponseHead {
   const headers: string[] = [];
   let connection: string | undefined;
   let length: string | undefined;
   let coding: string | undefined;
   for (let at = 0; at < raw.length; at += 2) {
-    const name = latin1(raw[at]);
+    const name = textAt(raw, at);
     const role = roleOf(name);
     if (role === 'hop' || role === 'upgrade' || role === 'id') continue;
-    const value = latin1(raw[at + 1]);
+    const value = textAt(raw, at + 1);
     if (role === 'connection') connection = connection === undefined ? value : `${connection},${value}`;
     else if (role === 'length') length = value;
     else if (role === 'encoding') coding = coding === undefined ? value : `${coding},${value}`;

@@ -1,6 +1,6 @@
 import { text } from 'node:stream/consumers';
 import { once } from 'node:events';
-import { request, type IncomingHttpHeaders, type IncomingMessage, type RequestOptions } from 'node:http';
+import { Agent, request, type IncomingHttpHeaders, type IncomingMessage, type RequestOptions } from 'node:http';
 import { connect } from 'node:net';
 import type { Hooks } from '../../src/filters/plugin.js';
 import { createLimiter } from '../../src/limiter/limiter.js';
@@ -109,7 +109,10 @@ export async function startProxy({ route, application, tls, plugins = {}, timeou
 
   /** Starts a request, which the caller must end. */
   function open(path = '/', options: RequestOptions = {}) {
-    const outgoing = request({ host: '127.0.0.1', port, path, agent: false, maxHeaderSize: 256 * 1024, ...options });
+    // A connection of its own, which asks to be kept as real clients' do.
+    const agent = new Agent({ keepAlive: true });
+    cleanups.push(() => agent.destroy());
+    const outgoing = request({ host: '127.0.0.1', port, path, agent, maxHeaderSize: 256 * 1024, ...options });
     const response = new Promise<IncomingMessage>((resolve, reject) =>
       outgoing.on('response', resolve).on('error', reject),
     );

@@ -1,0 +1,136 @@
+// The proxy steps around Node's streams for small messages. These hold each short cut to what Node itself does.
+import { afterEach, describe, expect, test } from '@jest/globals';
+import fc from 'fast-check';
+import { randomBytes } from 'node:crypto';
+import { once } from 'node:events';
+import { ServerResponse, type IncomingMessage } from 'node:http';
+import { connect, createServer, type AddressInfo, type Socket } from 'node:net';
+import { Writable } from 'node:stream';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { readResponseHead } from '../../src/proxy/headers.js';
+import { withDirectReads } from '../../src/proxy/upstream/direct-reads.js';
+import { wholeResponse, type Head } from '../../src/proxy/whole-response.js';
+import { eventually } from '../support/processes.js';
+import { backend, cleanUp, startProxy } from './harness.js';
+
+afterEach(cleanUp);
+
+describe('a response written at once', () => {
+  function nodeWouldSend({ status, statusText, headers }: Head, body: Buffer) {
+    const chunks: Buffer[] = [];
+    const request = { method: 'GET', httpVersionMajor: 1, httpVersionMinor: 1 } as IncomingMessage;
+    const response = new ServerResponse(request);
+    response.assignSocket(new Writable({ write: (chunk, _, done) => (chunks.push(chunk), done()) }) as Socket);
+    try {
+      response.writeHead(status, statusText, headers).end(body);
+    } catch {
+      return undefined;
+    }
+    return Buffer.concat(chunks);
+  }
+  const withoutClock = (bytes?: Buffer) => bytes?.toString('latin1').replace(/\w{3}, \d\d \w{3} [\d :]{13} GMT/, 'NOW');
+
+  const odd = fc.constantFrom('\r', '\n', '\r\n', '\0', '\t', ' ', ':', '\x7f', '\xe9', '\xff', '\u010a', '\u20ac');
+  const text = (usual: string) =>
+    fc.string({ unit: fc.oneof({ weight: 30, arbitrary: fc.constantFrom(...usual) }, odd), maxLength: 6 });
+  const header = fc.tuple(fc.oneof(text('Xy-1'), fc.constantFrom('Date', 'date', 'ETag')), text('aZ0 ,;"'));
+
+  test('has the bytes that Node would send, or is refused where Node refuses it', () => {
+    const seen = { sent: 0, refused: 0 };
+    fc.assert(
+      fc.property(
+        fc.constantFrom(200, 201, 404, 429, 599),
+        fc.oneof(fc.constant('OK'), text('Fine')),
+        fc.array(header, { maxLength: 3 }),
+        fc.uint8Array({ maxLength: 40 }),
+        (status, statusText, pairs, bytes) => {
+          const body = Buffer.from(bytes);
+          const headers = [...pairs.flat(), 'Content-Length', String(body.length)];
+          const head = { status, statusText, headers, bodyBytes: body.length };
+          const expected = nodeWouldSend(head, body);
+          seen[expected ? 'sent' : 'refused']++;
+          expect(withoutClock(wholeResponse(head, body))).toBe(withoutClock(expected));
+        },
+      ),
+      { seed: 6, numRuns: 3000 },
+    );
+    expect(Math.min(seen.sent, seen.refused)).toBeGreaterThan(300);
+  });
+
+  test('keeps its place among streamed ones on one connection', async () => {
+    const sizes = [0, 1, 8191, 8192, 8193, 3, 300_000, 5, 0, 70_000, 2];
+    const bodies = sizes.map((size) => randomBytes(size).toString('latin1'));
+    const app = await backend({
+      handle: ({ url }, response) => (response.end(Buffer.from(bodies[Number(url?.slice(1))], 'latin1')), true),
+    });
+    const { raw, accessLog, idle } = await startProxy({ application: app.url });
+    const last = (at: number) => (at === sizes.length - 1 ? 'Connection: close\r\n' : '');
+    let rest = await raw(sizes.map((_, at) => `GET /${at} HTTP/1.1\r\nHost: a\r\n${last(at)}\r\n`).join(''));
+    for (const body of bodies) {
+      const start = rest.indexOf('\r\n\r\n') + 4;
+      expect(rest.slice(0, start)).toContain(`Content-Length: ${body.length}\r\n`);
+      expect(rest.startsWith(body, start)).toBe(true);
+      rest = rest.slice(start + body.length);
+    }
+    expect(rest).toBe('');
+    await idle();
+    expect(accessLog.map(({ bytesSent, aborted }) => [bytesSent, aborted])).toEqual(
+      sizes.map((size) => [size, undefined]),
+    );
+  });
+
+  test('leaves a connection that a shutdown closes as idle', async () => {
+    const app = await backend();
+    const { proxy, dial, idle } = await startProxy({ application: app.url });
+    const { socket, received, closed } = dial();
+    socket.write('GET / HTTP/1.1\r\nHost: a\r\n\r\n');
+    await eventually(() => expect(received()).toContain('Connection: keep-alive'));
+    await idle();
+    // Longer than the test may take.
+    await proxy.close(600_000);
+    await closed;
+  });
+});
+
+test("a response's headers never show an earlier response's text", () => {
+  const text = fc.string({ unit: fc.constantFrom('a', 'b', '\xe9'), minLength: 1, maxLength: 3 });
+  fc.assert(
+    fc.property(fc.array(fc.tuple(text, text), { maxLength: 40, size: 'max' }), (pairs) => {
+      const raw = pairs.flat().map((item) => Buffer.from(item, 'latin1'));
+      expect(readResponseHead(200, 'OK', raw).headers).toEqual(pairs.flat());
+    }),
+    { seed: 6, numRuns: 500 },
+  );
+});
+
+test('direct reads keep order and content for readers that come and go', async () => {
+  const sent = randomBytes(4 << 20);
+  const server = createServer((socket) => socket.end(sent));
+  await once(server.listen(0, '127.0.0.1'), 'listening');
+  const { port } = server.address() as AddressInfo;
+
+  async function readAll(pausesEvery: number) {
+    const socket = withDirectReads((onread) => connect({ port, host: '127.0.0.1', onread }));
+    const chunks: Buffer[] = [];
+    let [paused, mostQueued] = [false, 0];
+    const drain = () => {
+      for (let chunk; !paused && (chunk = socket.read()) !== null;) {
+        if (chunks.push(chunk) % pausesEvery !== 0) continue;
+        paused = true;
+        void sleep(3).then(() => {
+          mostQueued = Math.max(mostQueued, socket.readableLength);
+          paused = false;
+          drain();
+        });
+      }
+    };
+    await once(socket.on('readable', drain), 'end');
+    return { isWhole: Buffer.concat(chunks).equals(sent), isBounded: mostQueued <= 256 * 1024 };
+  }
+
+  try {
+    expect(await Promise.all([1, 3, Infinity].map(readAll))).toEqual(Array(3).fill({ isWhole: true, isBounded: true }));
+  } finally {
+    server.close();
+  }
+});
