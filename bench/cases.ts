@@ -15,6 +15,8 @@ export interface Entry {
   readonly store?: () => Promise<{ url: string; stop(): Promise<unknown> }>;
   /** Set where most requests are to be refused: how many may pass. */
   readonly admits?: number;
+  /** Its requests take tens of milliseconds to drain, so its case needs long turns. */
+  readonly isSlow?: boolean;
 }
 
 const PLENTY = 1e9;
@@ -112,14 +114,16 @@ function storeCases(): Entry[] {
   ];
   return stores.flatMap(([name, store, flags]) => [
     {
-      group: 'one client',
+      group: 'stores, one client',
+      isSlow: true,
       name: `Sluice on ${name}`,
       traffic: ONE_CLIENT,
       start: sluice(() => perClient(), flags),
       store,
     },
     {
-      group: '100,000 keys',
+      group: 'stores, 100,000 keys',
+      isSlow: true,
       name: `Sluice on ${name}`,
       traffic: MANY_CLIENTS,
       start: sluice(() => perClient(), [...TRUST, ...flags]),
@@ -128,13 +132,14 @@ function storeCases(): Entry[] {
   ]);
 }
 
+/** The first is the simple case, to which all others are compared. */
 export async function allEntries(): Promise<Entry[]> {
   return [
     ...versusPeers('one client', ONE_CLIENT),
     { group: 'one client', name: 'Sluice, no policy', traffic: ONE_CLIENT, start: sluice(() => [], [], 0) },
     ...versusPeers('100,000 keys', MANY_CLIENTS),
     ...versusPeers('flood', ONE_CLIENT, FLOOD_LIMIT),
-    ...versusPeers('1 MB bodies', { ...ONE_CLIENT, path: '"/large"' }),
+    ...versusPeers('1 MB bodies', { ...ONE_CLIENT, path: '"/large"' }).map((entry) => ({ ...entry, isSlow: true })),
     { group: 'three limits', name: 'Sluice', traffic: ONE_CLIENT, start: sluice(threeLimits, [], 3) },
     await jwtCase(),
     tableCase(5, 5),

@@ -1,4 +1,4 @@
-import { execFile } from 'node:child_process';
+import { execFile, type ChildProcess } from 'node:child_process';
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
@@ -30,13 +30,20 @@ function done(summary, latency)
     errors.connect + errors.read + errors.write, latency:percentile(50) / 1000, latency:percentile(99) / 1000))
 end`;
 
-/** `first` is where in the traffic to begin, so that short runs together still cover all of it. */
-export async function runWrk(
+export interface WrkOptions {
+  readonly connections: number;
+  readonly seconds: number;
+  /** Where in the traffic to begin, so that short runs together still cover all of it. */
+  readonly first?: number;
+}
+
+/** SIGINT ends the run early, with its result. */
+export function startWrk(
   folder: string,
   port: number,
   traffic: Traffic,
-  options: { connections: number; seconds: number; first?: number },
-): Promise<Load> {
+  options: WrkOptions,
+): { child: ChildProcess; result: Promise<Load> } {
   const script = join(folder, `wrk-${port}.lua`);
   writeFileSync(
     script,
@@ -57,6 +64,11 @@ ${REPORT}`,
     script,
     `http://127.0.0.1:${port}`,
   ];
-  const { stdout } = await promisify(execFile)('wrk', args);
-  return JSON.parse(stdout.slice(stdout.indexOf('{'))) as Load;
+  const running = promisify(execFile)('wrk', args);
+  const result = running.then(({ stdout }) => JSON.parse(stdout.slice(stdout.indexOf('{'))) as Load);
+  return { child: running.child, result };
+}
+
+export function runWrk(folder: string, port: number, traffic: Traffic, options: WrkOptions): Promise<Load> {
+  return startWrk(folder, port, traffic, options).result;
 }

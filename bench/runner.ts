@@ -1,0 +1,80 @@
+import { Redis } from 'ioredis';
+import { startRedis } from '../test/support/redis.js';
+import type { Entry } from './cases.js';
+import type { Contestant } from './contestants.js';
+import { memoryMb, onProxyCore } from './machine.js';
+import { startWrk, type Load } from './wrk.js';
+
+/** One entry's proxy and store, with the count of all that was sent to them. */
+export class Runner {
+  readonly idleMb: number;
+  private sent = 0;
+  private refused = 0;
+
+  private constructor(
+    readonly entry: Entry,
+    private readonly folder: string,
+    private readonly contestant: Contestant,
+    private readonly store: { stop(): Promise<unknown> },
+    private readonly redis: Redis,
+  ) {
+    this.idleMb = memoryMb(contestant.child.pid ?? 0, 'VmRSS');
+  }
+
+  static async start(entry: Entry, folder: string, backendPort: number): Promise<Runner> {
+    const store = await (entry.store ?? startRedis)();
+    const redis = new Redis(entry.store ? '' : store.url, { lazyConnect: true });
+    try {
+      const contestant = await onProxyCore(() => entry.start({ folder, backendPort, storeUrl: store.url, redis }));
+      return new Runner(entry, folder, contestant, store, redis);
+    } catch (error) {
+      redis.disconnect();
+      await store.stop();
+      throw error;
+    }
+  }
+
+  get peakMb(): number {
+    return memoryMb(this.contestant.child.pid ?? 0, 'VmHWM');
+  }
+
+  startLoad(connections: number, seconds: number): ReturnType<typeof startWrk> {
+    const options = { connections, seconds, first: this.sent };
+    const { child, result } = startWrk(this.folder, this.contestant.port, this.entry.traffic, options);
+    const tallied = result.then((load) => {
+      this.sent += load.requests;
+      this.refused += load.refused + load.socketErrors;
+      return load;
+    });
+    return { child, result: tallied };
+  }
+
+  async load(connections: number, seconds: number): Promise<Load & { redisUs: number }> {
+    const before = await this.redisCpuUs();
+    const load = await this.startLoad(connections, seconds).result;
+    return { ...load, redisUs: ((await this.redisCpuUs()) - before) / load.requests };
+  }
+
+  /** What is wrong with the counts, if anything: a fast limiter that does not count is worth nothing. */
+  async miscount(): Promise<string | undefined> {
+    const { entry, refused } = this;
+    const passed = this.sent - refused;
+    const counted = (await this.contestant.counted?.()) ?? passed;
+    if (!(counted >= passed)) return `${passed} requests passed, but the store counted ${counted}`;
+    if (entry.admits === undefined) return refused > 0 ? `${refused} requests failed` : undefined;
+    // Traefik's bucket refills during the run.
+    return passed > entry.admits * 1.5 ? `${passed} requests passed a limit of ${entry.admits}` : undefined;
+  }
+
+  async stop(): Promise<void> {
+    await this.contestant.stop();
+    this.redis.disconnect();
+    await this.store.stop();
+  }
+
+  private async redisCpuUs(): Promise<number> {
+    if (this.entry.store) return NaN;
+    const seconds = [...(await this.redis.info('cpu')).matchAll(/^used_cpu_(?:sys|user):(.*)$/gm)];
+    return seconds.reduce((sum, [, value]) => sum + Number(value) * 1e6, 0);
+  }
+}
