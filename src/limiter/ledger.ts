@@ -61,7 +61,7 @@ function countForCall(applicants: readonly Applicant[]): number {
   return count;
 }
 
-/** Sends all that one turn of the event loop asks of a shared store together, and a burst call after call. */
+/** Sends all that two turns of the event loop ask of a shared store together, and a burst call after call. */
 export class SharedLedger<A extends Applicant> implements Ledger<A> {
   readonly leases = new Leases((renewal) => this.adjust(renewal));
   private readonly exhausted = new ExhaustedCounters();
@@ -100,7 +100,8 @@ export class SharedLedger<A extends Applicant> implements Ledger<A> {
   private schedule(): void {
     if (this.scheduled) return;
     this.scheduled = true;
-    setImmediate(this.flush);
+    // A call costs the proxy far more than a charge in it. One more turn is a moment when idle, and fills the call when busy.
+    setImmediate(() => setImmediate(this.flush));
   }
 
   private readonly flush = (): void => {

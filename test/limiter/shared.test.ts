@@ -172,9 +172,9 @@ describe('a sick store', () => {
   });
 
   test("does not mistake the proxy's own pause for a time-out", async () => {
-    const { send, metric } = await start(hourly(10), 1000);
+    const { send, charge, metric } = await start(hourly(10), 1000);
     const answer = send();
-    await new Promise((resolve) => setImmediate(resolve));
+    while (charge.mock.calls.length === 0) await new Promise((resolve) => setImmediate(resolve));
     stall(1200);
     await answer;
     expect(await metric('sluice_ratelimit_degraded_total')).toBe(0);
@@ -239,7 +239,7 @@ describe('leases', () => {
     await Promise.all(Array.from({ length: 1200 }, (_, user) => send({ user: `u${user}` })));
     for (let tick = 0; tick < 30; tick++) {
       jest.advanceTimersByTime(250);
-      await new Promise((resolve) => setImmediate(resolve));
+      await new Promise((resolve) => setImmediate(() => setImmediate(resolve)));
     }
     expect(adjust.mock.calls.map(([batch]) => batch.length)).toEqual([500, 500, 200]);
   });

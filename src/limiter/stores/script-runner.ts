@@ -41,7 +41,10 @@ class Call {
     const latest = this.latestTerms.get(meter);
     if (latest?.units === units && latest.mark === mark) return latest.position;
     const { algorithm, amount, capacity, windowMs, maxDelayMs, blockMs, shadow } = meter;
-    const position = this.terms.push([algorithm, amount, capacity, windowMs, maxDelayMs, blockMs, shadow, units, mark]);
+    const terms = [algorithm, amount, capacity, windowMs, maxDelayMs, blockMs, shadow, units, mark];
+    // Many rules have the same terms, and Redis is slow to parse them.
+    const isRepeat = this.terms.at(-1)?.every((term, index) => term === terms[index]);
+    const position = isRepeat ? this.terms.length : this.terms.push(terms);
     this.latestTerms.set(meter, { units, mark, position });
     return position;
   }

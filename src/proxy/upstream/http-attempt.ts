@@ -56,6 +56,8 @@ export class HttpAttempt implements Attempt, Dispatcher.DispatchHandler {
       body: body instanceof RequestBody ? body.open() : body,
       // Otherwise each HEAD closes its connection.
       reset: false,
+      // Nothing is pipelined, so undici need not look for more work once the headers are in.
+      blocking: false,
       // Otherwise undici derives it from `Host`, and reconnects whenever that changes.
       servername: this.endpoint.origin,
     };
