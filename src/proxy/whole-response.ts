@@ -26,40 +26,45 @@ function datedEnding(): Buffer {
   return dated.ending;
 }
 
-/** Returns where `text` ends in `bytes`, or -1 if it has a character that is not allowed. */
-function put(bytes: Buffer, from: number, text: string, allowed: Uint8Array): number {
-  for (let index = 0; index < text.length; index++) {
-    const code = text.charCodeAt(index);
+/** The latest head, with each of its texts and where that begins. The next one mostly differs in a few values. */
+const latest = { bytes: Buffer.allocUnsafeSlow(4096), texts: [] as string[], starts: [] as number[], count: 0 };
+
+/** Writes the head's `index`th text and its separator. Returns where they end, or -1 if the text is not allowed or too long. */
+function put(index: number, from: number, text: string): number {
+  const { bytes, texts, starts } = latest;
+  const end = from + text.length;
+  if (index < latest.count && starts[index] === from && texts[index] === text) return end + 2;
+  const isName = index % 2 === 1;
+  if (end + 2 > bytes.length || (isName && text === '')) return -1;
+  const allowed = isName ? NAME_BYTES : TEXT_BYTES;
+  for (let at = from; at < end; at++) {
+    const code = text.charCodeAt(at - from);
     if (code > 255 || allowed[code] === 0) return -1;
-    bytes[from + index] = code;
+    bytes[at] = code;
   }
-  return from + text.length;
+  bytes[end] = isName ? COLON : CR;
+  bytes[end + 1] = isName ? SPACE : LF;
+  texts[index] = text;
+  starts[index] = from;
+  return end + 2;
 }
 
-/** The bytes that Node would send on a connection that stays open; undefined if it would refuse to. */
+/** The bytes that Node would send on a connection that stays open; undefined if it would refuse, or the head is large. */
 export function wholeResponse({ status, statusText, headers }: Head, body: Buffer | undefined): Buffer | undefined {
-  const statusLine = status === 200 && statusText === 'OK' ? 'HTTP/1.1 200 OK' : `HTTP/1.1 ${status} ${statusText}`;
-  let size = statusLine.length + 2 + (body?.length ?? 0);
+  let size = put(0, 0, status === 200 && statusText === 'OK' ? 'HTTP/1.1 200 OK' : `HTTP/1.1 ${status} ${statusText}`);
   let hasDate = false;
-  for (let index = 0; index < headers.length; index += 2) {
-    const name = headers[index] as string;
-    if (name === '') return undefined;
-    hasDate ||= name.length === 4 && name.toLowerCase() === 'date';
-    size += name.length + (headers[index + 1] as string).length + 4;
+  for (let index = 0; size >= 0 && index < headers.length; index++) {
+    const text = headers[index] as string;
+    hasDate ||= index % 2 === 0 && text.length === 4 && (text === 'Date' || text.toLowerCase() === 'date');
+    size = put(index + 1, size, text);
   }
-  const ending = hasDate ? ENDING : datedEnding();
-  const bytes = Buffer.allocUnsafe(size + ending.length);
+  latest.count = size < 0 ? 0 : headers.length + 1;
+  if (size < 0) return undefined;
 
-  let at = 0;
-  // The status line ends as a value does, so it takes the place before the first name.
-  for (let index = -1; index < headers.length; index++) {
-    const isName = index % 2 === 0;
-    at = put(bytes, at, index < 0 ? statusLine : (headers[index] as string), isName ? NAME_BYTES : TEXT_BYTES);
-    if (at < 0) return undefined;
-    bytes[at++] = isName ? COLON : CR;
-    bytes[at++] = isName ? SPACE : LF;
-  }
-  bytes.set(ending, at);
-  if (body) bytes.set(body, at + ending.length);
+  const ending = hasDate ? ENDING : datedEnding();
+  const bytes = Buffer.allocUnsafe(size + ending.length + (body?.length ?? 0));
+  latest.bytes.copy(bytes, 0, 0, size);
+  bytes.set(ending, size);
+  if (body) bytes.set(body, size + ending.length);
   return bytes;
 }

@@ -57,6 +57,20 @@ describe('a response written at once', () => {
     expect(Math.min(seen.sent, seen.refused)).toBeGreaterThan(300);
   });
 
+  test('owes nothing to the one before it, however alike they are', () => {
+    const value = fc.constantFrom('', '1', '2', '10', '1\n', 'X: 1', 'v'.repeat(2100));
+    const pairs = fc.array(fc.tuple(fc.constantFrom('X', 'Y', 'XY', '1'), value), { maxLength: 4 });
+    fc.assert(
+      fc.property(pairs, (list) => {
+        const head = { status: 200, statusText: 'OK', headers: [...list.flat(), 'Content-Length', '0'], bodyBytes: 0 };
+        const expected = nodeWouldSend(head, Buffer.alloc(0));
+        const isLarge = expected !== undefined && expected.length > 4096;
+        expect(withoutClock(wholeResponse(head, undefined))).toBe(isLarge ? undefined : withoutClock(expected));
+      }),
+      { seed: 6, numRuns: 3000 },
+    );
+  });
+
   test('keeps its place among streamed ones on one connection', async () => {
     const sizes = [0, 1, 8191, 8192, 8193, 3, 300_000, 5, 0, 70_000, 2];
     const bodies = sizes.map((size) => randomBytes(size).toString('latin1'));
