@@ -80,8 +80,8 @@ async function jwtCase(): Promise<Entry> {
   };
 }
 
-/** Requests go to every Route in turn, and each meets one rule. */
-function tableCase(routes: number, rules: number): Entry {
+/** Requests go to the first `inUse` Routes in turn, and each meets one rule. */
+function tableCase(name: string, routes: number, rules: number, inUse: number): Entry {
   const manifests = (url: string): object[] => [
     ...range(routes, (index) =>
       route(`r${index}`, { matches: [{ path: `/g${index % rules}/s${index}/**` }], backends: [{ url }] }),
@@ -95,13 +95,8 @@ function tableCase(routes: number, rules: number): Entry {
       })),
     }),
   ];
-  const traffic = { ...ONE_CLIENT, count: routes, path: `string.format("/g%d/s%d/item", i % ${rules}, i)` };
-  return {
-    group: `${routes.toLocaleString('en-US')} Routes, ${rules.toLocaleString('en-US')} rules`,
-    name: 'Sluice',
-    traffic,
-    start: sluice(manifests),
-  };
+  const traffic = { ...ONE_CLIENT, count: inUse, path: `string.format("/g%d/s%d/item", i % ${rules}, i)` };
+  return { group: 'table size', name, traffic, start: sluice(manifests) };
 }
 
 function storeCases(): Entry[] {
@@ -142,8 +137,9 @@ export async function allEntries(): Promise<Entry[]> {
     ...versusPeers('1 MB bodies', { ...ONE_CLIENT, path: '"/large"' }).map((entry) => ({ ...entry, isSlow: true })),
     { group: 'three limits', name: 'Sluice', traffic: ONE_CLIENT, start: sluice(threeLimits, [], 3) },
     await jwtCase(),
-    tableCase(5, 5),
-    tableCase(5000, 1000),
+    tableCase('5 Routes, 5 rules', 5, 5, 5),
+    tableCase('5,000 Routes, 1,000 rules; 5 Routes in use', 5000, 1000, 5),
+    tableCase('5,000 Routes, 1,000 rules; all in use', 5000, 1000, 5000),
     ...storeCases(),
   ];
 }
