@@ -13,6 +13,9 @@ operator:
   resources:
     requests: {cpu: 50m, memory: 192Mi}
     limits: {memory: 1Gi}
+  # As in a pod's spec. Redis and each gateway take these two as well.
+  nodeSelector: {}
+  tolerations: []
 
 proxy:
   # For each sidecar and gateway pod. No CPU limit: throttling would turn into latency and store time-outs.
@@ -30,6 +33,8 @@ redis:
   resources:
     requests: {cpu: 50m, memory: 64Mi}
     limits: {memory: 512Mi}
+  nodeSelector: {}
+  tolerations: []
   # Keeps counts across a restart, but for the last second. Use it for daily and monthly quotas.
   persistence:
     enabled: false

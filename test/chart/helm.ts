@@ -33,7 +33,8 @@ export function render(values?: object | string, release = 'sluice') {
 /** Turns on every part of the chart that needs no other project's CRDs. */
 export const EVERYTHING = {
   image: { repository: 'registry.example.com:5000/sluice', tag: '1.2', pullSecrets: ['registry'] },
-  redis: { persistence: { enabled: true, storageClass: 'fast' } },
+  operator: { nodeSelector: { system: true }, tolerations: [{ key: 'system', operator: 'Exists' }] },
+  redis: { persistence: { enabled: true, storageClass: 'fast' }, nodeSelector: { generation: 7 } },
   store: { timeout: '250ms' },
   clientIP: {
     trustedProxies: ['10.0.0.0/8', '2001:db8::/32', '192.0.2.1'],
@@ -45,6 +46,7 @@ export const EVERYTHING = {
   gateways: {
     edge: {
       replicas: 3,
+      tolerations: [{ key: 'pool', value: 'edge', effect: 'NoSchedule' }],
       namespaces: { shop: {}, blog: { hosts: ['*.example.com'], pathPrefixes: ['/posts'] } },
       service: { type: 'LoadBalancer', externalTrafficPolicy: 'Local', annotations: { 'example.com/internal': true } },
       tls: { secretName: 'edge-tls' },

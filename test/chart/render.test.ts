@@ -96,6 +96,16 @@ test.each(['sluice-operator', 'sluice-edge'])('%s is spread by a label that ever
   ]);
 });
 
+test.each([
+  ['Deployment', 'sluice-operator', { system: 'true' }, [{ key: 'system', operator: 'Exists' }]],
+  ['StatefulSet', 'sluice-redis', { generation: '7' }, undefined],
+  ['Deployment', 'sluice-edge', undefined, [{ key: 'pool', value: 'edge', effect: 'NoSchedule' }]],
+  ['Deployment', 'sluice-inner', undefined, undefined],
+])('the %s %s goes on the nodes that its own values choose', (kind, name, nodeSelector, tolerations) => {
+  const { spec } = everything.find(kind, name).spec.template;
+  expect([spec.nodeSelector, spec.tolerations]).toEqual([nodeSelector, tolerations]);
+});
+
 test("a plug-in's source is carried byte for byte", () => {
   expect(everything.find('ConfigMap', 'sluice-plugins').data).toEqual({ 'tenant.mjs': EVERYTHING.plugins.tenant });
 });
@@ -168,6 +178,7 @@ test.each([
   ['clientIP: {trustedProxies: [10.0.0.0/33]}', 'trustedProxies'],
   ['clientIP: {trustedProxies: [ingress]}', 'trustedProxies'],
   ['accessLog: text', 'accessLog'],
+  ['operator: {tolerations: [{key: a, effect: Never}]}', 'effect'],
   ['gateways: {Edge: {}}', 'Edge'],
   ['gateways: {redis: {}}', 'the chart uses that name'],
   [`gateways: {${'g'.repeat(50)}: {}}`, '55 characters'],

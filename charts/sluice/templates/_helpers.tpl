@@ -45,6 +45,19 @@ affinity:
               {{- include "sluice.selector" . | nindent 14 }}
 {{- end }}
 
+{{/* Takes the values of the operator, Redis or a gateway. */}}
+{{- define "sluice.placement" -}}
+{{- with .nodeSelector }}
+nodeSelector:
+  {{- range $key, $value := . }}
+  {{ quote $key }}: {{ include "sluice.text" $value | quote }}
+  {{- end }}
+{{- end }}
+{{- with .tolerations }}
+tolerations: {{ toJson . }}
+{{- end }}
+{{- end }}
+
 {{/* Takes (list $ COMPONENT NAME). */}}
 {{- define "sluice.disruptionBudget" -}}
 apiVersion: policy/v1

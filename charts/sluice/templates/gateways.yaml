@@ -36,6 +36,7 @@ spec:
       terminationGracePeriodSeconds: 35
       {{- include "sluice.podSecurity" 65532 | nindent 6 }}
       {{- include "sluice.spread" $self | nindent 6 }}
+      {{- include "sluice.placement" $gateway | nindent 6 }}
       imagePullSecrets: {{ include "sluice.pullSecrets" $ }}
       containers:
         - name: sluice

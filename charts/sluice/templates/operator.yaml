@@ -22,6 +22,7 @@ spec:
       enableServiceLinks: false
       {{- include "sluice.podSecurity" 65532 | nindent 6 }}
       {{- include "sluice.spread" $self | nindent 6 }}
+      {{- include "sluice.placement" .Values.operator | nindent 6 }}
       imagePullSecrets: {{ include "sluice.pullSecrets" . }}
       containers:
         - name: operator

@@ -36,6 +36,7 @@ spec:
       automountServiceAccountToken: false
       enableServiceLinks: false
       {{- include "sluice.podSecurity" 999 | nindent 6 }}
+      {{- include "sluice.placement" .Values.redis | nindent 6 }}
       imagePullSecrets: {{ include "sluice.pullSecrets" . }}
       containers:
         - name: redis
