@@ -6,9 +6,9 @@ import { once } from 'node:events';
 import { ServerResponse, type IncomingMessage } from 'node:http';
 import { connect, createServer, type AddressInfo, type Socket } from 'node:net';
 import { Writable } from 'node:stream';
-import { setTimeout as sleep } from 'node:timers/promises';
+import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
 import { readResponseHead } from '../../src/proxy/headers.js';
-import { withDirectReads } from '../../src/proxy/upstream/direct-reads.js';
+import { readQueued, withDirectReads } from '../../src/proxy/upstream/direct-reads.js';
 import { wholeResponse, type Head } from '../../src/proxy/whole-response.js';
 import { eventually } from '../support/processes.js';
 import { backend, cleanUp, startProxy } from './harness.js';
@@ -147,4 +147,37 @@ test('direct reads keep order and content for readers that come and go', async (
   } finally {
     server.close();
   }
+});
+
+test.each<[string, (port: number) => Socket]>([
+  ['direct reads', (port) => withDirectReads((onread) => connect({ port, host: '127.0.0.1', onread }))],
+  [
+    'the reads of a TLS backend',
+    (port) => {
+      const socket = connect(port, '127.0.0.1');
+      return Object.assign(socket, { read: (size?: number) => readQueued(socket, size) });
+    },
+  ],
+])('%s queue little for a reader that puts back most of what it takes, as undici does', async (_, open) => {
+  const sent = randomBytes(4 << 20);
+  const server = createServer((socket) => socket.end(sent));
+  await once(server.listen(0, '127.0.0.1'), 'listening');
+  const socket = open((server.address() as AddressInfo).port).on('readable', () => undefined);
+  const parts: Buffer[] = [];
+  let mostQueued = 0;
+  try {
+    while (!socket.readableEnded) {
+      await nextTurn();
+      mostQueued = Math.max(mostQueued, socket.readableLength);
+      const chunk: Buffer | null = socket.read();
+      if (!chunk) continue;
+      parts.push(chunk.subarray(0, 4000));
+      socket.unshift(chunk.subarray(4000));
+    }
+  } finally {
+    socket.destroy();
+    server.close();
+  }
+  expect(Buffer.concat(parts).equals(sent)).toBe(true);
+  expect(mostQueued).toBeLessThanOrEqual(256 * 1024);
 });

@@ -5,7 +5,7 @@ import buildConnector from 'undici/lib/core/connect.js';
 import Client from 'undici/lib/dispatcher/client.js';
 import { MAX_HEADER_BYTES } from '../bounds.js';
 import { Deadline } from '../deadline.js';
-import { withDirectReads } from './direct-reads.js';
+import { readQueued, withDirectReads } from './direct-reads.js';
 
 /** Below the 5 s after which many servers close an idle connection. A server's `Keep-Alive` hint overrides it. */
 const KEEP_ALIVE_MS = 4000;
@@ -16,9 +16,15 @@ export type Connector = (options: undici.buildConnector.Options, callback: undic
 export function createConnector(lookup: LookupFunction | undefined, protocol: string): Connector {
   // Each Route has its own connect time-out, so undici's is off.
   const build = (onread?: OnReadOpts): Connector => buildConnector({ timeout: 0, lookup, onread }) as Connector;
+  if (protocol !== 'https:')
+    return (options, callback) => withDirectReads((onread) => build(onread)(options, callback));
   // One connector for all of a server's connections lets them resume its TLS sessions.
-  if (protocol === 'https:') return build();
-  return (options, callback) => withDirectReads((onread) => build(onread)(options, callback));
+  const connect = build();
+  return (options, callback) => {
+    const socket = connect(options, callback);
+    socket.read = (size): unknown => readQueued(socket, size);
+    return socket;
+  };
 }
 
 /** One keep-alive connection to a backend, which reopens when needed. It carries one request at a time. */

@@ -1,7 +1,19 @@
 import type { OnReadOpts, Socket } from 'node:net';
+import { Readable } from 'node:stream';
 
 /** Each read is copied out before the next, so every socket can use this one. */
 const landing = Buffer.allocUnsafeSlow(64 * 1024);
+
+/**
+ * Reads from the socket's queue, and lets more in only once that is nearly empty. Otherwise it grows without end under a
+ * slow consumer: undici takes all of it, which restarts the reading, and then puts back what it could not pass on.
+ */
+export function readQueued(socket: Socket, size: number | undefined): unknown {
+  const { readableLength, readableHighWaterMark } = socket;
+  const isLong = readableLength > readableHighWaterMark && !socket.destroyed;
+  // With `onread`, the socket's own `read` restarts the reading however long the queue is.
+  return Readable.prototype.read.call(socket, size ?? (isLong ? readableHighWaterMark : undefined));
+}
 
 /**
  * Opens a socket that offers each read to its `readable` listener at once. Left alone, Node allocates 64 KiB for every
@@ -27,8 +39,8 @@ export function withDirectReads(open: (onread: OnReadOpts) => Socket): Socket {
     },
   });
 
-  const readQueued = socket.read.bind(socket);
   // Node's own `read(0)` starts the reading, and reports its end.
-  socket.read = (size): unknown => (size === undefined && socket.readableLength === 0 ? take() : readQueued(size));
+  socket.read = (size): unknown =>
+    size === undefined && socket.readableLength === 0 ? take() : readQueued(socket, size);
   return socket;
 }
