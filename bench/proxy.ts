@@ -7,7 +7,7 @@ import { Runner } from './runner.js';
 import { endPaused, pauseOnceSending, takeTurn } from './turns.js';
 import { ONE_CLIENT, runWrk } from './wrk.js';
 
-const SECONDS = Number(process.env.DURATION ?? 15);
+const SECONDS = Number(process.env.DURATION ?? 12);
 const CONNECTIONS = 64;
 const WARM_UP_SECONDS = 4;
 const LATENCY_ROUNDS = 3;
@@ -60,7 +60,7 @@ async function race(runners: readonly Runner[]): Promise<number[][]> {
 async function timeWholeRuns(runner: Runner): Promise<Record<'p50Ms' | 'p99Ms' | 'redisUs' | 'addedMs', number>> {
   // A process that sat idle has lost its pools and shrunk its heap.
   await runner.load(CONNECTIONS, 1);
-  const load = await runner.load(CONNECTIONS, 2);
+  const load = await runner.load(CONNECTIONS, 4);
   if (runner.entry.group !== 'one client') return { ...load, addedMs: NaN };
   const direct = await runWrk(folder.path, backend.port, ONE_CLIENT, { connections: 1, seconds: 1 });
   return { ...load, addedMs: (await runner.load(1, 1)).p50Ms - direct.p50Ms };
