@@ -26,6 +26,8 @@ export interface Contestant extends Pick<Running, 'child' | 'stop'> {
   readonly port: number;
   /** How many requests the store says were counted. Absent where there is no limiter. */
   readonly counted?: () => Promise<number>;
+  /** Its count expires after a few idle seconds, so each run may start with a full allowance. */
+  readonly forgetsWhenIdle?: boolean;
 }
 
 export type Start = (rig: Rig) => Promise<Contestant>;
@@ -91,7 +93,7 @@ export function traefik(limit: number, forwarded: boolean): Start {
     // A token bucket keeps no total, so the calls of its script stand in for one.
     const counted = async (): Promise<number> =>
       Number(/cmdstat_evalsha:calls=(\d+)/.exec(await redis.info('commandstats'))?.[1]);
-    return { ...running, port, counted };
+    return { ...running, port, counted, forgetsWhenIdle: true };
   };
 }
 

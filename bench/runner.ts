@@ -8,6 +8,7 @@ import { startWrk, type Load } from './wrk.js';
 /** One entry's proxy and store, with the count of all that was sent to them. */
 export class Runner {
   readonly idleMb: number;
+  private runs = 0;
   private sent = 0;
   private refused = 0;
 
@@ -42,6 +43,7 @@ export class Runner {
     const options = { connections, seconds, first: this.sent };
     const { child, result } = startWrk(this.folder, this.contestant.port, this.entry.traffic, options);
     const tallied = result.then((load) => {
+      this.runs++;
       this.sent += load.requests;
       this.refused += load.refused + load.socketErrors;
       return load;
@@ -62,8 +64,9 @@ export class Runner {
     const counted = (await this.contestant.counted?.()) ?? passed;
     if (!(counted >= passed)) return `${passed} requests passed, but the store counted ${counted}`;
     if (entry.admits === undefined) return refused > 0 ? `${refused} requests failed` : undefined;
-    // Traefik's bucket refills during the run.
-    return passed > entry.admits * 1.5 ? `${passed} requests passed a limit of ${entry.admits}` : undefined;
+    // One allowance more, for what a bucket refills meanwhile.
+    const allowed = entry.admits * (this.contestant.forgetsWhenIdle ? this.runs + 1 : 1);
+    return passed > allowed ? `${passed} requests passed a limit of ${entry.admits}` : undefined;
   }
 
   async stop(): Promise<void> {
