@@ -56,8 +56,10 @@ async function race(runners: readonly Runner[]): Promise<number[][]> {
   }
 }
 
+type Timing = Record<'p50Ms' | 'p99Ms' | 'redisUs' | 'addedMs', number>;
+
 /** A pause would count as latency, so these figures come from whole runs. */
-async function timeWholeRuns(runner: Runner): Promise<Record<'p50Ms' | 'p99Ms' | 'redisUs' | 'addedMs', number>> {
+async function timeWholeRuns(runner: Runner): Promise<Timing> {
   // A process that sat idle has lost its pools and shrunk its heap.
   await runner.load(CONNECTIONS, 1);
   const load = await runner.load(CONNECTIONS, 4);
@@ -75,13 +77,13 @@ async function runCase(simple: Entry, entries: readonly Entry[]): Promise<string
     for (const runner of runners) await runner.load(CONNECTIONS, WARM_UP_SECONDS);
     const rounds = await race(runners);
     const listed = runners.filter(({ entry }) => entries.includes(entry));
-    const runs: Awaited<ReturnType<typeof timeWholeRuns>>[][] = listed.map(() => []);
+    const runs: Timing[][] = listed.map(() => []);
     for (let round = 0; round < LATENCY_ROUNDS; round++)
       for (const [at, runner] of listed.entries()) runs[at]?.push(await timeWholeRuns(runner));
 
     const rows = listed.map((runner, at) => {
       const rate = (round: number[]): number => round[runners.indexOf(runner)] ?? NaN;
-      const middle = (field: keyof (typeof runs)[0][0]): number => median(runs[at]?.map((run) => run[field]) ?? []);
+      const middle = (field: keyof Timing): number => median(runs[at]?.map((run) => run[field]) ?? []);
       return [
         runner.entry.group,
         runner.entry.name,

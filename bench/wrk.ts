@@ -12,7 +12,6 @@ export interface Traffic {
 
 export interface Load {
   readonly requests: number;
-  readonly perSecond: number;
   /** Answers of 400 and above. */
   readonly refused: number;
   readonly socketErrors: number;
@@ -25,8 +24,8 @@ export const ONE_CLIENT: Traffic = { count: 1, path: '"/"', headers: '{}' };
 const REPORT = `
 function done(summary, latency)
   local errors = summary.errors
-  print(string.format('{"requests":%d,"perSecond":%f,"refused":%d,"socketErrors":%d,"p50Ms":%f,"p99Ms":%f}',
-    summary.requests, summary.requests / summary.duration * 1e6, errors.status,
+  print(string.format('{"requests":%d,"refused":%d,"socketErrors":%d,"p50Ms":%f,"p99Ms":%f}',
+    summary.requests, errors.status,
     errors.connect + errors.read + errors.write, latency:percentile(50) / 1000, latency:percentile(99) / 1000))
 end`;
 

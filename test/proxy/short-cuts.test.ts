@@ -1,15 +1,16 @@
 // The proxy steps around Node's streams for small messages. These hold each short cut to what Node itself does.
-import { afterEach, describe, expect, test } from '@jest/globals';
+import { afterAll, afterEach, beforeAll, describe, expect, test } from '@jest/globals';
 import fc from 'fast-check';
 import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
 import { ServerResponse, type IncomingMessage } from 'node:http';
-import { connect, createServer, type AddressInfo, type Socket } from 'node:net';
+import { connect, createServer, type Socket } from 'node:net';
 import { Writable } from 'node:stream';
 import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
 import { readResponseHead } from '../../src/proxy/headers.js';
-import { readQueued, withDirectReads } from '../../src/proxy/upstream/direct-reads.js';
+import { withBoundedQueue, withDirectReads } from '../../src/proxy/upstream/direct-reads.js';
 import { wholeResponse, type Head } from '../../src/proxy/whole-response.js';
+import { listen } from '../../src/telemetry/listen.js';
 import { eventually } from '../support/processes.js';
 import { backend, cleanUp, startProxy } from './harness.js';
 
@@ -117,67 +118,58 @@ test("a response's headers never show an earlier response's text", () => {
   );
 });
 
-test('direct reads keep order and content for readers that come and go', async () => {
+describe("a backend's socket", () => {
   const sent = randomBytes(4 << 20);
   const server = createServer((socket) => socket.end(sent));
-  await once(server.listen(0, '127.0.0.1'), 'listening');
-  const { port } = server.address() as AddressInfo;
+  let port: number;
+  beforeAll(async () => void (port = await listen(server, { host: '127.0.0.1', port: 0 })));
+  afterAll(() => void server.close());
 
-  async function readAll(pausesEvery: number) {
-    const socket = withDirectReads((onread) => connect({ port, host: '127.0.0.1', onread }));
-    const chunks: Buffer[] = [];
-    let [paused, mostQueued] = [false, 0];
-    const drain = () => {
-      for (let chunk; !paused && (chunk = socket.read()) !== null;) {
-        if (chunks.push(chunk) % pausesEvery !== 0) continue;
-        paused = true;
-        void sleep(3).then(() => {
-          mostQueued = Math.max(mostQueued, socket.readableLength);
-          paused = false;
-          drain();
-        });
-      }
-    };
-    await once(socket.on('readable', drain), 'end');
-    return { isWhole: Buffer.concat(chunks).equals(sent), isBounded: mostQueued <= 256 * 1024 };
-  }
+  const openDirect = () => withDirectReads((onread) => connect({ port, host: '127.0.0.1', onread }));
 
-  try {
-    expect(await Promise.all([1, 3, Infinity].map(readAll))).toEqual(Array(3).fill({ isWhole: true, isBounded: true }));
-  } finally {
-    server.close();
-  }
-});
-
-test.each<[string, (port: number) => Socket]>([
-  ['direct reads', (port) => withDirectReads((onread) => connect({ port, host: '127.0.0.1', onread }))],
-  [
-    'the reads of a TLS backend',
-    (port) => {
-      const socket = connect(port, '127.0.0.1');
-      return Object.assign(socket, { read: (size?: number) => readQueued(socket, size) });
-    },
-  ],
-])('%s queue little for a reader that puts back most of what it takes, as undici does', async (_, open) => {
-  const sent = randomBytes(4 << 20);
-  const server = createServer((socket) => socket.end(sent));
-  await once(server.listen(0, '127.0.0.1'), 'listening');
-  const socket = open((server.address() as AddressInfo).port).on('readable', () => undefined);
-  const parts: Buffer[] = [];
-  let mostQueued = 0;
-  try {
-    while (!socket.readableEnded) {
-      await nextTurn();
-      mostQueued = Math.max(mostQueued, socket.readableLength);
-      const chunk: Buffer | null = socket.read();
-      if (!chunk) continue;
-      parts.push(chunk.subarray(0, 4000));
-      socket.unshift(chunk.subarray(4000));
+  test('direct reads keep order and content for readers that come and go', async () => {
+    async function readAll(pausesEvery: number) {
+      const socket = openDirect();
+      const chunks: Buffer[] = [];
+      let [paused, mostQueued] = [false, 0];
+      const drain = () => {
+        for (let chunk; !paused && (chunk = socket.read()) !== null;) {
+          if (chunks.push(chunk) % pausesEvery !== 0) continue;
+          paused = true;
+          void sleep(3).then(() => {
+            mostQueued = Math.max(mostQueued, socket.readableLength);
+            paused = false;
+            drain();
+          });
+        }
+      };
+      await once(socket.on('readable', drain), 'end');
+      return { isWhole: Buffer.concat(chunks).equals(sent), isBounded: mostQueued <= 256 * 1024 };
     }
-  } finally {
-    socket.destroy();
-    server.close();
-  }
-  expect(Buffer.concat(parts).equals(sent)).toBe(true);
-  expect(mostQueued).toBeLessThanOrEqual(256 * 1024);
+
+    expect(await Promise.all([1, 3, Infinity].map(readAll))).toEqual(Array(3).fill({ isWhole: true, isBounded: true }));
+  });
+
+  test.each([
+    ['direct reads', openDirect],
+    ['the reads of a TLS backend', () => withBoundedQueue(connect(port, '127.0.0.1'))],
+  ])('%s queue little for a reader that puts back most of what it takes, as undici does', async (_, open) => {
+    const socket = open().on('readable', () => undefined);
+    const parts: Buffer[] = [];
+    let mostQueued = 0;
+    try {
+      while (!socket.readableEnded) {
+        await nextTurn();
+        mostQueued = Math.max(mostQueued, socket.readableLength);
+        const chunk: Buffer | null = socket.read();
+        if (!chunk) continue;
+        parts.push(chunk.subarray(0, 4000));
+        socket.unshift(chunk.subarray(4000));
+      }
+    } finally {
+      socket.destroy();
+    }
+    expect(Buffer.concat(parts).equals(sent)).toBe(true);
+    expect(mostQueued).toBeLessThanOrEqual(256 * 1024);
+  });
 });

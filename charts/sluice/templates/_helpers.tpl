@@ -49,9 +49,7 @@ affinity:
 {{- define "sluice.placement" -}}
 {{- with .nodeSelector }}
 nodeSelector:
-  {{- range $key, $value := . }}
-  {{ quote $key }}: {{ include "sluice.text" $value | quote }}
-  {{- end }}
+  {{- include "sluice.textMap" . | trim | nindent 2 }}
 {{- end }}
 {{- with .tolerations }}
 tolerations: {{ toJson . }}
@@ -75,6 +73,13 @@ spec:
 {{/* A value as text. Digits arrive as a float, which only JSON prints in full. */}}
 {{- define "sluice.text" -}}
 {{ kindIs "string" . | ternary . (toJson .) }}
+{{- end }}
+
+{{/* A map whose values Kubernetes takes only as text. */}}
+{{- define "sluice.textMap" -}}
+{{- range $key, $value := . }}
+{{ quote $key }}: {{ include "sluice.text" $value | quote }}
+{{- end }}
 {{- end }}
 
 {{- define "sluice.image" -}}

@@ -104,9 +104,7 @@ metadata:
   {{- include "sluice.metadata" (append $self $name) | nindent 2 }}
   {{- with $service.annotations }}
   annotations:
-    {{- range $key, $value := . }}
-    {{ quote $key }}: {{ include "sluice.text" $value | quote }}
-    {{- end }}
+    {{- include "sluice.textMap" . | trim | nindent 4 }}
   {{- end }}
 spec:
   type: {{ $service.type | default "ClusterIP" }}

@@ -5,7 +5,7 @@ import buildConnector from 'undici/lib/core/connect.js';
 import Client from 'undici/lib/dispatcher/client.js';
 import { MAX_HEADER_BYTES } from '../bounds.js';
 import { Deadline } from '../deadline.js';
-import { readQueued, withDirectReads } from './direct-reads.js';
+import { withBoundedQueue, withDirectReads } from './direct-reads.js';
 
 /** Below the 5 s after which many servers close an idle connection. A server's `Keep-Alive` hint overrides it. */
 const KEEP_ALIVE_MS = 4000;
@@ -20,11 +20,7 @@ export function createConnector(lookup: LookupFunction | undefined, protocol: st
     return (options, callback) => withDirectReads((onread) => build(onread)(options, callback));
   // One connector for all of a server's connections lets them resume its TLS sessions.
   const connect = build();
-  return (options, callback) => {
-    const socket = connect(options, callback);
-    socket.read = (size): unknown => readQueued(socket, size);
-    return socket;
-  };
+  return (options, callback) => withBoundedQueue(connect(options, callback));
 }
 
 /** One keep-alive connection to a backend, which reopens when needed. It carries one request at a time. */

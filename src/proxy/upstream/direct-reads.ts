@@ -8,11 +8,17 @@ const landing = Buffer.allocUnsafeSlow(64 * 1024);
  * Reads from the socket's queue, and lets more in only once that is nearly empty. Otherwise it grows without end under a
  * slow consumer: undici takes all of it, which restarts the reading, and then puts back what it could not pass on.
  */
-export function readQueued(socket: Socket, size: number | undefined): unknown {
+function readQueued(socket: Socket, size: number | undefined): unknown {
   const { readableLength, readableHighWaterMark } = socket;
   const isLong = readableLength > readableHighWaterMark && !socket.destroyed;
   // With `onread`, the socket's own `read` restarts the reading however long the queue is.
   return Readable.prototype.read.call(socket, size ?? (isLong ? readableHighWaterMark : undefined));
+}
+
+/** For a socket that does not read directly, such as a TLS one. */
+export function withBoundedQueue(socket: Socket): Socket {
+  socket.read = (size): unknown => readQueued(socket, size);
+  return socket;
 }
 
 /**
