@@ -52,10 +52,11 @@ test('the operator accepts its configuration, which carries the values', () => {
 });
 
 test('values that YAML reads as another type still mean what they say', () => {
-  const values = 'accessLog: off\nimage: {tag: 20240131}\ngateways:\n  edge:\n    namespaces:\n      "123": {}\n';
+  const values =
+    'accessLog: off\nimage: {tag: 20240131}\ngateways:\n  edge:\n    namespaces:\n      shop:\n      "123": {}\n';
   const config = operatorConfigSchema.parse(render(values, 'no').operatorConfig);
   expect(config).toMatchObject({ name: 'no', sidecar: { accessLog: 'off', image: 'sluice:20240131' } });
-  expect(config.gateways.edge?.namespaces).toEqual({ 123: {} });
+  expect(config.gateways.edge?.namespaces).toEqual({ shop: {}, 123: {} });
   expect(render({ accessLog: true }).operatorConfig.sidecar.accessLog).toBe('json');
 });
 
@@ -183,7 +184,6 @@ test.each([
   ['gateways: {redis: {}}', 'the chart uses that name'],
   [`gateways: {${'g'.repeat(50)}: {}}`, '55 characters'],
   ['gateways: {edge: {namespaces: [shop]}}', 'namespaces'],
-  ['gateways: {edge: {namespaces: {shop: null}}}', 'write {} to allow any host and path'],
   ['gateways: {edge: {namespaces: {shop: {pathPrefixes: ["/a/**"]}}}}', 'pathPrefixes'],
   ['gateways: {edge: {service: {externalTrafficPolicy: Local}}}', 'needs type NodePort or LoadBalancer'],
   ['gateways: {edge: {tls: {}}}', 'secretName'],

@@ -19,12 +19,6 @@
   {{- if gt (add (len $.Release.Name) (len $name)) 55 }}
     {{- fail (printf "gateways.%s: its name and the release's may have 55 characters between them" $name) }}
   {{- end }}
-  {{- /* Null is also how Helm removes a key, and only sometimes does: it must never mean "anything". */}}
-  {{- range $namespace, $allowance := $gateway.namespaces }}
-    {{- if kindIs "invalid" $allowance }}
-      {{- fail (printf "gateways.%s.namespaces.%s has no value: write {} to allow any host and path, or leave the namespace out" $name $namespace) }}
-    {{- end }}
-  {{- end }}
   {{- if and (dig "service" "externalTrafficPolicy" "" $gateway) (eq (dig "service" "type" "ClusterIP" $gateway) "ClusterIP") }}
     {{- fail (printf "gateways.%s.service.externalTrafficPolicy needs type NodePort or LoadBalancer" $name) }}
   {{- end }}
