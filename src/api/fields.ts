@@ -100,7 +100,6 @@ export const FRAMING_HEADERS: ReadonlySet<string> = new Set([
   'connection',
   'content-length',
   'keep-alive',
-  'trailer',
   'transfer-encoding',
   'upgrade',
 ]);

@@ -185,10 +185,13 @@ export class Responder {
     if (services.draining || status === 408 || (awaitsContinue && !request.complete)) response.shouldKeepAlive = false;
     const usual = STATUS_CODES[status] ?? '';
     this.status = status;
+    // Node throws if a response that is not chunked announces trailers.
+    const isChunked = length === undefined && this.carriesBody() && request.httpVersion === '1.1';
+    const announcesInVain = !isChunked && headerValue(headers, 'trailer') !== undefined;
     response.begin({
       status,
       statusText: statusText === usual || !PRINTABLE.test(statusText) ? usual : statusText,
-      headers,
+      headers: announcesInVain ? without(headers, (name) => name === 'trailer') : headers,
       bodyBytes: length !== undefined && this.carriesBody() ? Number(length) : undefined,
     });
   }

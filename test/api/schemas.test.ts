@@ -83,7 +83,6 @@ test.each([
   [withFilter({ rewrite: { path: '/{id}' } }), 'must capture {id}'],
   [withFilter({ respond: { headers: { a: 'x\r\ny: z' } } }), 'must not contain line breaks'],
   [withFilter({ requestHeaders: { set: { a: '{usr}' } } }), '{usr} is not one of'],
-  [withFilter({ responseHeaders: { set: { Trailer: 'a' } } }), 'is written by the proxy'],
   [withFilter({ jwt: {} }), 'needs one of jwksUrl, secretRef'],
   [route('r', { backends: [{ url: 'http://a:b@c' }] }), 'must not contain a user name or password'],
 ])('refusal %# names its field and cause', (manifest, message) => {

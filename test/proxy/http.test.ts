@@ -252,6 +252,19 @@ describe('responses', () => {
     expect((await send()).message.trailers).toEqual({ 'x-sum': '7' });
   });
 
+  test.each([
+    ['GET / HTTP/1.1', '200 OK\r\nTransfer-Encoding: chunked\r\n\r\n0', true],
+    ['GET / HTTP/1.0', '200 OK\r\nTransfer-Encoding: chunked\r\n\r\n0', false],
+    ['GET / HTTP/1.1', '200 OK\r\nContent-Length: 0', false],
+    ['GET / HTTP/1.1', '204 No Content', false],
+    ['HEAD / HTTP/1.1', '200 OK\r\nTransfer-Encoding: chunked', false],
+  ])("a filter's Trailer header, on %j answered %j, is sent: %s", async (line, answer, isSent) => {
+    const filters = [{ responseHeaders: { set: { Trailer: 'X-Sum' } } }];
+    const { raw } = await sidecar(saying(`HTTP/1.1 ${answer}\r\n\r\n`), { route: { backends: [], filters } });
+    const text = await raw(`${line}\r\nHost: a\r\nConnection: close\r\n\r\n`);
+    expect([text.slice(0, 12), text.includes('Trailer: X-Sum')]).toEqual([`HTTP/1.1 ${answer.slice(0, 3)}`, isSent]);
+  });
+
   test('HEAD keeps its length and its connection', async () => {
     const ports = new Set();
     const { send } = await sidecar({

@@ -12,7 +12,7 @@ const DEFAULT_SENT = ['Authorization', 'Cookie'];
 
 /** These describe one message on one connection, so they mean nothing on another. */
 function isPortable(name: string): boolean {
-  return !FRAMING_HEADERS.has(name) && !['host', 'expect', 'te', 'proxy-connection'].includes(name);
+  return !FRAMING_HEADERS.has(name) && !['host', 'expect', 'te', 'trailer', 'proxy-connection'].includes(name);
 }
 
 function question(
