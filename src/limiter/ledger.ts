@@ -53,6 +53,9 @@ export class MemoryLedger<A extends Applicant> implements Ledger<A> {
 /** Thousands of keys in one call would outlast the time-out, and hold up every other proxy for as long. */
 const MAX_CALL_SIZE = 500;
 
+/** Waiting for more would gather every connection's request in one call, and leave the proxy idle until its answer. */
+const WORTH_A_CALL = 20;
+
 /** How many of the first applicants make a call: always one, however many claims it has. */
 function countForCall(applicants: readonly Applicant[]): number {
   let count = 0;
@@ -61,7 +64,7 @@ function countForCall(applicants: readonly Applicant[]): number {
   return count;
 }
 
-/** Sends all that two turns of the event loop ask of a shared store together, and a burst call after call. */
+/** Sends all that a turn or two of the event loop ask of a shared store together, and a burst call after call. */
 export class SharedLedger<A extends Applicant> implements Ledger<A> {
   readonly leases = new Leases((renewal) => this.adjust(renewal));
   private readonly exhausted = new ExhaustedCounters();
@@ -101,7 +104,7 @@ export class SharedLedger<A extends Applicant> implements Ledger<A> {
     if (this.scheduled) return;
     this.scheduled = true;
     // A call costs the proxy far more than a charge in it. One more turn is a moment when idle, and fills the call when busy.
-    setImmediate(() => setImmediate(this.flush));
+    setImmediate(() => (this.applicants.length < WORTH_A_CALL ? setImmediate(this.flush) : this.flush()));
   }
 
   private readonly flush = (): void => {

@@ -1,4 +1,4 @@
-import { setTimeout as sleep } from 'node:timers/promises';
+import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
 import { afterAll, afterEach, beforeAll, describe, expect, jest, test } from '@jest/globals';
 import type { PolicySpecInput } from '../../src/api/policy.js';
 import { Leases } from '../../src/limiter/leases.js';
@@ -58,6 +58,17 @@ test('the requests of one turn share one call, and each sees its own count', asy
     '429 0',
   ]);
   expect(charge).toHaveBeenCalledTimes(1);
+});
+
+test.each([
+  [3, [6]],
+  [100, [100, 100]],
+])('two turns of %i requests make calls of %j', async (count, sizes) => {
+  const { send, charge } = await start(hourly(1000));
+  const first = together(count, () => send());
+  await nextTurn();
+  await Promise.all([first, together(count, () => send())]);
+  expect(charge.mock.calls.map(([batch]) => batch.length)).toEqual(sizes);
 });
 
 test('a burst goes in calls of a bounded size, one after another and in order, and closing waits for them', async () => {
