@@ -1,4 +1,3 @@
-import { randomUUID } from 'node:crypto';
 import type { IncomingMessage } from 'node:http';
 import type { Chain } from '../filters/chain.js';
 import type { RequestContext } from '../filters/context.js';
@@ -14,6 +13,7 @@ import type { Plan } from './plans.js';
 import type { ProxiedResponse } from './proxied-response.js';
 import { RequestBody } from './request-body.js';
 import { readRequestHead, type Framing, type RequestHead, type Unroutable } from './request-head.js';
+import { newRequestId } from './request-id.js';
 import { Responder } from './responder.js';
 import type { Services } from './services.js';
 
@@ -57,7 +57,7 @@ export class Exchange implements Framing {
   ) {
     this.plan = services.plans.unrouted;
     this.head = readRequestHead(request, upgrade, this);
-    this.requestId = ('problem' in this.head ? undefined : this.head.requestId) ?? randomUUID();
+    this.requestId = ('problem' in this.head ? undefined : this.head.requestId) ?? newRequestId();
     this.body = this.hasBody ? new RequestBody(request, () => this.inviteBody()) : undefined;
     services.metrics.inFlight.value++;
     services.lastRequestAtMs = this.startedAtMs;

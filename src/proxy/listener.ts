@@ -1,4 +1,3 @@
-import { randomUUID } from 'node:crypto';
 import { createServer, STATUS_CODES, type Server, type ServerOptions, type ServerResponse } from 'node:http';
 import type { Socket } from 'node:net';
 import type { ListenAddress } from '../telemetry/listen.js';
@@ -9,6 +8,7 @@ import { Peer } from './peer.js';
 import { ProxiedRequest } from './proxied-request.js';
 import { ProxiedResponse } from './proxied-response.js';
 import { HEADERS_TOO_LARGE } from './request-head.js';
+import { newRequestId } from './request-id.js';
 import { problemAnswer } from './responder.js';
 import type { Services } from './services.js';
 import type { TlsFiles } from './tls.js';
@@ -127,7 +127,7 @@ export class Frontend {
       : code === 'HPE_HEADER_OVERFLOW'
         ? [431, HEADERS_TOO_LARGE]
         : [400, `the request is not valid HTTP/1.1 (${code})`];
-    const { body } = problemAnswer(status, detail, current?.requestId ?? randomUUID());
+    const { body } = problemAnswer(status, detail, current?.requestId ?? newRequestId());
     const head = `HTTP/1.1 ${status} ${STATUS_CODES[status]}\r\nContent-Type: application/problem+json\r\nContent-Length: ${body.length}`;
     socket.end(`${head}\r\nConnection: close\r\n\r\n${body.toString()}`);
     setTimeout(() => socket.destroy(), CLOSE_AFTER_REFUSAL_MS).unref();

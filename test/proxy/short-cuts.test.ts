@@ -8,6 +8,7 @@ import { connect, createServer, type Socket } from 'node:net';
 import { Writable } from 'node:stream';
 import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
 import { readResponseHead } from '../../src/proxy/headers.js';
+import { newRequestId } from '../../src/proxy/request-id.js';
 import { withBoundedQueue, withDirectReads } from '../../src/proxy/upstream/direct-reads.js';
 import { wholeResponse, type Head } from '../../src/proxy/whole-response.js';
 import { listen } from '../../src/telemetry/listen.js';
@@ -116,6 +117,13 @@ test("a response's headers never show an earlier response's text", () => {
     }),
     { seed: 6, numRuns: 500 },
   );
+});
+
+test('request ids are distinct UUIDs', () => {
+  const ids = new Set(Array.from({ length: 1000 }, newRequestId));
+  expect(
+    [...ids].filter((id) => /^[0-9a-f]{8}-[0-9a-f]{4}-4[0-9a-f]{3}-[89ab][0-9a-f]{3}-[0-9a-f]{12}$/.test(id)),
+  ).toHaveLength(1000);
 });
 
 describe("a backend's socket", () => {
