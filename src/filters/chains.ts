@@ -1,4 +1,4 @@
-import { keyEntries } from '../table/rules.js';
+import { keyPlugins } from '../table/rules.js';
 import type { Table, TablePolicy, TableRoute } from '../table/table.js';
 import type { Logger } from '../telemetry/logger.js';
 import { createBuiltIn } from './built-in/index.js';
@@ -30,13 +30,6 @@ interface Prepared {
   readonly sharedKeys: readonly string[];
   /** Kept only if the Route has no plug-in. */
   chain: Chain | undefined;
-}
-
-const PLUGIN_KEY = 'plugin:';
-
-function keyPlugins(policy: TablePolicy): Set<string> {
-  const entries = policy.rules.flatMap(keyEntries).filter((entry) => entry.startsWith(PLUGIN_KEY));
-  return new Set(entries.map((entry) => entry.slice(PLUGIN_KEY.length)));
 }
 
 /** Turns tables into chains, keeping from one table to the next whatever an edit did not touch. */
@@ -144,7 +137,7 @@ export class ChainBuilder {
   };
 
   #policyProblems(policy: TablePolicy): FilterProblem[] {
-    return [...keyPlugins(policy)].flatMap((name) => {
+    return [...new Set(policy.rules.flatMap(keyPlugins))].flatMap((name) => {
       const plugin = this.plugins.get(name) ?? new Error('there is no such plug-in');
       if (!(plugin instanceof Error)) return [];
       return {

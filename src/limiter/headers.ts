@@ -1,3 +1,4 @@
+import { joined } from '../table/combined.js';
 import type { RequestFacts } from '../table/request.js';
 import { DAY_MS } from './algorithms/windows.js';
 import { remaining, type Claim } from './claims.js';
@@ -37,8 +38,8 @@ export function limitLabels(limit: LimitPlan, meter: Meter): LimitLabels {
   // The schema keeps quotes and backslashes out of these names.
   const item = `"${rule.policy.name}.${rule.name}${rule.limits.length > 1 ? `.${limit.name}` : ''}"`;
   return {
-    policyItem: styles.includes('Standard') ? `${item};${policyParameters(limit, meter)}` : '',
-    itemStart: `${item};r=`,
+    policyItem: styles.includes('Standard') ? joined(item, ';', policyParameters(limit, meter)) : '',
+    itemStart: joined(item, ';r='),
     limitText: styles.includes('XRateLimit') ? String(meter.capacity) : '',
     zuul: styles.includes('Zuul') || styles.includes('ZuulVerbose'),
   };

@@ -1,4 +1,5 @@
 import { createHash, createHmac, createSecretKey, type KeyObject } from 'node:crypto';
+import { joined } from '../table/combined.js';
 import { KEY_PREFIX } from './stores/store.js';
 
 /**
@@ -12,7 +13,7 @@ export function policyPrefix(policyId: string): string {
 
 export function counterPrefix(policyId: string, counter: string, terms: string, entries: readonly string[]): string {
   const per = createHash('sha256').update(entries.join('\n')).digest('base64url').slice(0, 8);
-  return `${policyPrefix(policyId)}${counter}:${terms}:${per}{`;
+  return joined(policyPrefix(policyId), `${counter}:${terms}:${per}{`);
 }
 
 export function splitKey(key: string): { prefix: string; tag: string } {

@@ -99,13 +99,13 @@ class Engine implements Limiter {
     const claims: Claim[] = [];
     for (const match of matches) {
       const rule = this.rules.of(match);
-      if (rule.spec.action === 'Limit') {
+      if (rule.action === 'Limit') {
         rules.push(rule);
         this.claimMaker.add(claims, rule, request, match);
         continue;
       }
       rule.applied.value++;
-      if (rule.spec.action === 'Deny' && !rule.shadow) {
+      if (rule.action === 'Deny' && !rule.shadow) {
         const client = `clientIP=${match.client.text}`;
         return done(reject({ cause: 'Denied', rule, limit: undefined, client, requestId, headers: [] }));
       }

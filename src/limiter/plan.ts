@@ -36,6 +36,7 @@ export interface RulePlan {
   readonly policy: TablePolicy;
   readonly spec: Rule;
   readonly name: string;
+  readonly action: Rule['action'];
   readonly shadow: boolean;
   /** Sorted, so that reordering `per` keeps the counts. */
   readonly entries: readonly string[];
@@ -94,17 +95,30 @@ function uniqueName(wanted: string, taken: Set<string | undefined>): string {
   return name;
 }
 
-function planRule(policy: TablePolicy, spec: Rule, counter: string): RulePlan {
+/** Returns the first of all equal values. Many rules are alike, and what they share stays in the processor's cache. */
+type Share = <T>(value: T) => T;
+
+function sharing(): Share {
+  const firsts = new Map<string, unknown>();
+  return <T>(value: T): T => {
+    const text = JSON.stringify(value);
+    if (!firsts.has(text)) firsts.set(text, value);
+    return firsts.get(text) as T;
+  };
+}
+
+function planRule(policy: TablePolicy, spec: Rule, counter: string, share: Share): RulePlan {
   const shadow = isShadow(policy, spec);
   const entries = [...new Set(spec.per?.map(canonicalEntry))].sort();
   const settles =
     Boolean(spec.countStatus ?? spec.responseCost) || (spec.limits ?? []).some((limit) => kindOf(limit) !== 'requests');
   const limits: LimitPlan[] = [];
-  const rule = { policy, spec, name: spec.name, shadow, entries, parts: entries.map(keyPart), limits, settles };
+  const parts = share(entries.map(keyPart));
+  const rule = { policy, spec, name: spec.name, action: spec.action, shadow, entries, parts, limits, settles };
   const names = new Set(spec.limits?.map((limit) => limit.name));
   for (const limit of spec.limits ?? []) {
     const kind = kindOf(limit);
-    const meter = meterOf(limit, shadow);
+    const meter = share(meterOf(limit, shadow));
     const terms = `${kind[0]}${ALGORITHM_CODES[meter.algorithm]}${optionalMs(limit.window) || ''}`;
     limits.push({
       rule,
@@ -137,10 +151,11 @@ function markSharedKeys(limits: readonly LimitPlan[]): void {
 export function planPolicy(policy: TablePolicy): RulePlan[] {
   const counterOf = (rule: Rule): string => rule.counter ?? rule.name;
   const enforced = new Set(policy.rules.filter((rule) => rule.limits && !isShadow(policy, rule)).map(counterOf));
+  const share = sharing();
   const rules = policy.rules.map((rule) => {
     // A shadow rule must not spend what an enforcing one counts. Otherwise, the mode is no part of a key.
     const apart = isShadow(policy, rule) && enforced.has(counterOf(rule));
-    return planRule(policy, rule, apart ? `${counterOf(rule)}~shadow` : counterOf(rule));
+    return planRule(policy, rule, apart ? `${counterOf(rule)}~shadow` : counterOf(rule), share);
   });
   markSharedKeys(rules.flatMap((rule) => rule.limits));
   return rules;

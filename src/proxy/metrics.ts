@@ -78,8 +78,9 @@ export class ProxyMetrics {
 
 /** One Route's series, found once. */
 export class RouteMetrics {
-  private readonly codes = new Map<number, Series>();
-  private readonly causes = new Map<FailureCause, Series>();
+  /** Most Routes of a large table never need more than this and the duration. */
+  private succeeded: Series | undefined = undefined;
+  private others: Map<number | FailureCause, Series> | undefined = undefined;
   private readonly duration: HistogramSeries;
 
   constructor(
@@ -96,17 +97,22 @@ export class RouteMetrics {
   }
 
   ended(code: number, elapsedMs: number, cause: FailureCause | undefined): void {
-    let series = this.codes.get(code);
-    if (!series) this.codes.set(code, (series = this.all.requests.series(this.route, String(code))));
-    series.value++;
+    const requests =
+      code === 200
+        ? (this.succeeded ??= this.all.requests.series(this.route, '200'))
+        : this.other(this.all.requests, code);
+    requests.value++;
     this.duration.observe(elapsedMs / 1000);
-    if (cause === undefined) return;
-    series = this.causes.get(cause);
-    if (!series) this.causes.set(cause, (series = this.all.failures.series(this.route, cause)));
-    series.value++;
+    if (cause !== undefined) this.other(this.all.failures, cause).value++;
   }
 
   retried(): void {
     this.all.retries.series(this.route).value++;
+  }
+
+  private other(family: Family<Series>, label: number | FailureCause): Series {
+    let series = (this.others ??= new Map<number | FailureCause, Series>()).get(label);
+    if (!series) this.others.set(label, (series = family.series(this.route, String(label))));
+    return series;
   }
 }

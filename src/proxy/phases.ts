@@ -1,12 +1,11 @@
 /** The way of a request up to its backend: normalise, route, preflight, authenticate, limits, other filters. */
-import type { Rule } from '../api/policy.js';
 import { toAnswer, type Stop } from '../filters/answer.js';
 import { RequestContext } from '../filters/context.js';
 import type { Decision, Rejection } from '../limiter/decision.js';
 import type { Params } from '../table/path-pattern.js';
 import { RequestFacts } from '../table/request.js';
 import { AMBIGUOUS } from '../table/router.js';
-import { keyEntries, type RuleMatch } from '../table/rules.js';
+import type { RuleMatch } from '../table/rules.js';
 import type { Exchange, Filtering } from './exchange.js';
 import { forwardedScheme, forwardToApplication, forwardToBackend } from './forwarded.js';
 import { forward } from './forwarding.js';
@@ -15,8 +14,6 @@ import type { RequestHead } from './request-head.js';
 import type { ActiveTable } from './services.js';
 
 const NO_PARAMS: Params = Object.freeze({});
-const PLUGIN_KEY = 'plugin:';
-const pluginsByRule = new WeakMap<Rule, readonly string[]>();
 
 const REJECTION_MESSAGES: Readonly<Record<Rejection['cause'], string>> = {
   Limited: 'A rate limit was exceeded.',
@@ -77,15 +74,6 @@ function upstreamHeaders(
   return (plan.balancer ? forwardToBackend : forwardToApplication)(passedHeaders, hop, plan.prefix);
 }
 
-function pluginsOf({ rule }: RuleMatch): readonly string[] {
-  let plugins = pluginsByRule.get(rule);
-  if (!plugins) {
-    plugins = keyEntries(rule).flatMap((entry) => (entry.startsWith(PLUGIN_KEY) ? entry.slice(PLUGIN_KEY.length) : []));
-    pluginsByRule.set(rule, plugins);
-  }
-  return plugins;
-}
-
 class Phases {
   private authenticated = false;
   /** Held until the limits have counted the request as `anonymous`. */
@@ -114,11 +102,11 @@ class Phases {
   runLimits(): void {
     const matches = this.active.rules.select(this.facts, this.exchange.plan.route);
     if (matches.length === 0) return this.runFilters();
-    if (!matches.some((match) => pluginsOf(match).length > 0)) return this.charge(matches);
+    if (!matches.some((match) => match.plugins.length > 0)) return this.charge(matches);
     const { chain, context } = this.filtering();
-    const plugins = [...new Set(matches.flatMap(pluginsOf))];
+    const plugins = [...new Set(matches.flatMap((match) => match.plugins))];
     const shadowOnly = plugins.filter((name) =>
-      matches.every((match) => match.shadow || !pluginsOf(match).includes(name)),
+      matches.every((match) => match.shadow || !match.plugins.includes(name)),
     );
     this.unlessStopped(chain.keys(context, plugins, shadowOnly), () => this.charge(matches));
   }

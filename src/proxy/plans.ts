@@ -38,6 +38,8 @@ const DEFAULT_RETRIES = new RetryPolicy(undefined);
 export class Plans {
   readonly unrouted: Plan;
   private byId = new Map<string, Plan>();
+  /** The same plans. In a large table, finding one by its id reads several times as much memory. */
+  private byRoute = new WeakMap<TableRoute, Plan>();
   private guarded = false;
 
   constructor(
@@ -49,8 +51,11 @@ export class Plans {
   }
 
   of(route: TableRoute): Plan {
-    let plan = this.byId.get(route.id);
-    if (!plan) this.byId.set(route.id, (plan = this.prepare(route, undefined)));
+    let plan = this.byRoute.get(route);
+    if (plan) return plan;
+    plan = this.byId.get(route.id) ?? this.prepare(route, undefined);
+    this.byId.set(route.id, plan);
+    this.byRoute.set(route, plan);
     return plan;
   }
 
@@ -72,6 +77,7 @@ export class Plans {
       next.set(route.id, plan);
     }
     this.byId = next;
+    this.byRoute = new WeakMap();
   }
 
   groupsInUse(): Group[] {

@@ -8,3 +8,8 @@ export function combined<Base extends object, More extends object>(
 ): Omit<Base, keyof More> & More {
   return Object.assign({}, base, more);
 }
+
+/** `a + b`, for text that every request reads. V8 keeps a sum as a tree of its parts, and walks that at each use. */
+export function joined(...parts: readonly (string | number)[]): string {
+  return parts.join('');
+}

@@ -1,7 +1,7 @@
 import type { Match, ValueMatch } from '../api/match.js';
 import { compileRegex } from '../api/patterns.js';
 import { AddressSet, type Address } from './address.js';
-import { compilePath, NO_PARAMS, type Params, type PathMatcher } from './path-pattern.js';
+import { compilePath, matchFolder, NO_PARAMS, plainFolder, type Params, type PathMatcher } from './path-pattern.js';
 import { claimText, findClaim, unescapeCookie, type RequestFacts } from './request.js';
 
 /** Which value of a repeated header, query parameter or cookie counts. Backends disagree, as they do about paths. */
@@ -19,18 +19,22 @@ interface Check {
   whyNot(request: RequestFacts, client: Address): string;
 }
 
+const NO_CHECKS: readonly Check[] = [];
+
 /** One Match, compiled. `path` is one of the target's readings; `client` is the address as the asker sees it. */
 export class Matcher {
-  private readonly path: PathMatcher;
+  /** The usual pattern is tested in place: in a large table, each further object is a miss in the processor's cache. */
+  private readonly path: string | PathMatcher;
   private readonly checks: readonly Check[];
 
   constructor(private readonly match: Match) {
-    this.path = compilePath(match);
-    this.checks = checksOf(match);
+    const checks = checksOf(match);
+    this.path = plainFolder(match) ?? compilePath(match);
+    this.checks = checks.length > 0 ? checks : NO_CHECKS;
   }
 
   test(request: RequestFacts, path: string, client: Address, repeats: Repeats = 'any'): Params | undefined {
-    const params = this.path(path);
+    const params = this.testPath(path);
     if (params === undefined) return undefined;
     for (const check of this.checks) if (!check.holds(request, client, repeats)) return undefined;
     return params;
@@ -38,8 +42,12 @@ export class Matcher {
 
   /** The first field that the request fails. */
   whyNot(request: RequestFacts, path: string, client: Address, repeats: Repeats): string | undefined {
-    if (!this.path(path)) return `path ${path} does not match ${this.match.path ?? this.match.pathRegex}`;
+    if (!this.testPath(path)) return `path ${path} does not match ${this.match.path ?? this.match.pathRegex}`;
     return this.checks.find((check) => !check.holds(request, client, repeats))?.whyNot(request, client);
+  }
+
+  private testPath(path: string): Params | undefined {
+    return typeof this.path === 'string' ? matchFolder(this.path, path) : this.path(path);
   }
 }
 
@@ -67,17 +75,19 @@ export function matchAny(
   return undefined;
 }
 
+export type Condition = Pick<Matcher, 'test'>;
+
+const ALWAYS: Condition = { test: () => NO_PARAMS };
+
 /** Any of `when` (or there is none) and none of `unless`. */
-export function matchCondition(
-  when: readonly Match[] | undefined,
-  unless: readonly Match[] | undefined,
-  request: RequestFacts,
-  path: string,
-  client: Address,
-  repeats: Repeats,
-): Params | undefined {
-  const params = when?.length ? matchAny(when, request, path, client, repeats) : NO_PARAMS;
-  return params && unless && matchAny(unless, request, path, client, repeats) ? undefined : params;
+export function compileCondition(when: readonly Match[] = [], unless: readonly Match[] = []): Condition {
+  if (when.length <= 1 && unless.length === 0) return when[0] ? matcherFor(when[0]) : ALWAYS;
+  return {
+    test(request, path, client, repeats) {
+      const params = when.length > 0 ? matchAny(when, request, path, client, repeats) : NO_PARAMS;
+      return params && matchAny(unless, request, path, client, repeats) ? undefined : params;
+    },
+  };
 }
 
 /** Whether one of the Matches holds however the backend reads the request. */

@@ -40,6 +40,19 @@ function hasTopLevelChoice(regex: string): boolean {
   return false;
 }
 
+/** For a pattern such as `/a/b/**`, which takes one folder and all in it: `/a/b`. */
+export function plainFolder({ path, ignoreCase }: PathFields): string | undefined {
+  if (ignoreCase || !path?.endsWith('/**')) return undefined;
+  const folder = path.slice(0, -3);
+  return WILDCARD.test(folder) ? undefined : decodePattern(folder);
+}
+
+export function matchFolder(folder: string, path: string): Params | undefined {
+  return (path.length === folder.length || path[folder.length] === '/') && path.startsWith(folder)
+    ? NO_PARAMS
+    : undefined;
+}
+
 export function compilePath({ path, pathRegex, ignoreCase = false }: PathFields): PathMatcher {
   if (pathRegex !== undefined) return regexMatcher(pathRegex, ignoreCase);
   if (path === undefined || path === '/**') return () => NO_PARAMS;
@@ -47,11 +60,8 @@ export function compilePath({ path, pathRegex, ignoreCase = false }: PathFields)
     const exact = decodePattern(path);
     return (candidate) => (candidate === exact ? NO_PARAMS : undefined);
   }
-  if (!ignoreCase && path.endsWith('/**') && !WILDCARD.test(path.slice(0, -3))) {
-    const folder = decodePattern(path.slice(0, -3));
-    const inside = `${folder}/`;
-    return (candidate) => (candidate.startsWith(inside) || candidate === folder ? NO_PARAMS : undefined);
-  }
+  const folder = plainFolder({ path, ignoreCase });
+  if (folder !== undefined) return (candidate) => matchFolder(folder, candidate);
   const segments = path.split('/').map((segment) => compileSegment(segment, ignoreCase));
   return (candidate) => matchSegments(segments, candidate.split('/'));
 }

@@ -4,7 +4,7 @@ import type { Rule } from '../api/policy.js';
 import type { Address } from './address.js';
 import type { ClientIPResolver } from './client-ip.js';
 import { ANY_HOST, folderOf, hostsOf, MatchIndex } from './match-index.js';
-import { matchCondition, onEveryReading, type Repeats } from './match.js';
+import { compileCondition, onEveryReading, type Condition, type Repeats } from './match.js';
 import type { Params } from './path-pattern.js';
 import type { RequestFacts } from './request.js';
 import { policyScopes, routeScopes } from './scope.js';
@@ -19,6 +19,8 @@ export interface RuleMatch {
   /** The client, by this policy's `clientIP` setting. */
   readonly client: Address;
   readonly ipv6Prefix: number;
+  /** The plug-ins whose keys the rule reads. */
+  readonly plugins: readonly string[];
   /** Its place among all of the table's rules. */
   readonly order: number;
 }
@@ -30,6 +32,10 @@ interface Entry {
   /** Only for a policy with a setting of its own. */
   readonly clientIP: ClientIPResolver | undefined;
   readonly order: number;
+  readonly ends: boolean;
+  readonly plugins: readonly string[];
+  /** Set on first use. */
+  condition: Condition | undefined;
 }
 
 interface Scope {
@@ -37,7 +43,8 @@ interface Scope {
   needsIdentity: boolean;
 }
 
-const NONE: readonly RuleMatch[] = [];
+const NONE: readonly never[] = [];
+const PLUGIN_KEY = 'plugin:';
 const byOrder = (a: { order: number }, b: { order: number }): number => a.order - b.order;
 
 export function isShadow(policy: Pick<TablePolicy, 'mode'>, rule: Rule): boolean {
@@ -51,6 +58,12 @@ export function endsPolicy(rule: Rule): boolean {
 /** The `per` entries whose values a rule reads, for its counters and its header names. */
 export function keyEntries(rule: Rule): string[] {
   return [...(rule.per ?? []), ...placeholders(rule.headerSuffix ?? '')];
+}
+
+/** The names in a rule's `plugin:` entries. */
+export function keyPlugins(rule: Rule): readonly string[] {
+  const entries = keyEntries(rule).filter((entry) => entry.startsWith(PLUGIN_KEY));
+  return entries.length === 0 ? NONE : entries.map((entry) => entry.slice(PLUGIN_KEY.length));
 }
 
 export function ruleUsesIdentity(rule: Rule): boolean {
@@ -72,8 +85,10 @@ export class RuleSelector {
     let order = 0;
     for (const policy of policies) {
       const own = policy.clientIP && clientIP.overriddenBy(policy.clientIP);
-      for (const rule of policy.rules)
-        this.add({ policy, rule, shadow: isShadow(policy, rule), clientIP: own, order: order++ });
+      for (const rule of policy.rules) {
+        const [shadow, ends, plugins] = [isShadow(policy, rule), endsPolicy(rule), keyPlugins(rule)];
+        this.add({ policy, rule, shadow, clientIP: own, order: order++, ends, plugins, condition: undefined });
+      }
     }
     this.unrouted = this.lookUp(undefined);
     this.hasDefaults = policies.some((policy) => policy.default);
@@ -111,14 +126,20 @@ export class RuleSelector {
     // A shadow rule skips only later shadow rules, so that trying it out changes nothing that is enforced.
     let shadowEnded: TablePolicy | undefined;
     for (const entry of entries) {
-      const { policy, rule, shadow, clientIP, order } = entry;
+      const { policy, rule, shadow, clientIP, order, plugins } = entry;
       if (entry === previous || policy === ended || (shadow && policy === shadowEnded)) continue;
       previous = entry;
       const client = clientIP ? clientIP.resolve(request.peer, request) : request.client;
-      const params = matchCondition(rule.when, rule.unless, request, path, client, repeats);
+      const params = (entry.condition ??= compileCondition(rule.when, rule.unless)).test(
+        request,
+        path,
+        client,
+        repeats,
+      );
       if (!params) continue;
-      matches.push({ policy, rule, shadow, params, client, ipv6Prefix: (clientIP ?? this.clientIP).ipv6Prefix, order });
-      if (!endsPolicy(rule)) continue;
+      const { ipv6Prefix } = clientIP ?? this.clientIP;
+      matches.push({ policy, rule, shadow, params, client, ipv6Prefix, plugins, order });
+      if (!entry.ends) continue;
       if (shadow) shadowEnded = policy;
       else ended = policy;
     }
@@ -131,7 +152,7 @@ export class RuleSelector {
     for (const key of policyScopes(entry.policy)) {
       let scope = this.scopes.get(key);
       if (!scope) this.scopes.set(key, (scope = { index: new MatchIndex(), needsIdentity: false }));
-      scope.needsIdentity ||= ruleUsesIdentity(rule) || keyEntries(rule).some((name) => name.startsWith('plugin:'));
+      scope.needsIdentity ||= ruleUsesIdentity(rule) || entry.plugins.length > 0;
       if (!rule.when?.length) scope.index.add(ANY_HOST, '', entry);
       for (const match of rule.when ?? []) {
         const folder = folderOf(match);

@@ -47,6 +47,16 @@ describe('balancers', () => {
     },
   );
 
+  test("a Service's only endpoint is picked for just as long as it is that", () => {
+    const upstreams = newUpstreams();
+    const balancer = new Balancer([upstreams.target({ kind: 'service', key: 's', authority: 's', weight: 1 }, false)]);
+    for (const hosts of [['a'], ['b'], ['b', 'c'], ['b'], [], ['a']]) {
+      upstreams.setEndpoints({ s: hosts.map((host) => `${host}:80`) });
+      const picked = new Set([1, 2, 3].flatMap(() => balancer.pick(0)?.endpoint.url.hostname ?? []));
+      expect([...picked]).toEqual(hosts);
+    }
+  });
+
   test('ResponseTime favours the fast server, and still tries the slow one', () => {
     const { endpoints, round } = balancerOf([1, 1], 'ResponseTime', 100);
     endpoints[0].answered(9);

@@ -42,6 +42,10 @@ function draw<T>(items: readonly T[], weightOf: (item: T) => number, random: () 
   return items.find((item) => (rest -= weightOf(item)) < 0) ?? items.at(-1);
 }
 
+function isAlone({ target: { group }, endpoint }: Server): boolean {
+  return group.endpoints.length === 1 && group.endpoints[0] === endpoint;
+}
+
 function leastLoaded(candidates: readonly Candidate[]): Candidate[] {
   const load = ({ endpoint, weight }: Candidate): number => endpoint.inFlight / weight;
   const least = candidates.reduce((lowest, candidate) => Math.min(lowest, load(candidate)), Infinity);
@@ -55,6 +59,8 @@ function leastLoaded(candidates: readonly Candidate[]): Candidate[] {
 export class Balancer {
   private readonly shares: Share[];
   private readonly isServerList: boolean;
+  /** The server that was the only one at the latest pick. */
+  private sole: Candidate | undefined = undefined;
 
   constructor(
     readonly targets: readonly Target[],
@@ -69,8 +75,10 @@ export class Balancer {
 
   /** The first server for a request. Endpoints that are set aside are used only when there is no other. */
   pick(nowMs: number): Server | undefined {
+    const { sole } = this;
+    if (sole && isAlone(sole)) return sole;
     const only = this.shares.length === 1 ? this.candidatesOf(this.shares[0] as Share) : undefined;
-    if (only && only.length <= 1) return only[0];
+    if (only && only.length <= 1) return (this.sole = only[0]);
     return this.choose(({ endpoint }) => endpoint.setAsideUntilMs <= nowMs) ?? this.choose(() => true);
   }
 
