@@ -22,3 +22,8 @@ export function noteRelayed(bytes: number): void {
   }
   collect({ type: 'minor' });
 }
+
+/** Takes back relayed bytes that left no garbage. */
+export function noteReused(bytes: number): void {
+  uncollectedBytes -= bytes;
+}

@@ -31,6 +31,12 @@ export class ProxiedResponse extends ServerResponse<ProxiedRequest> {
     return this.write(chunk);
   }
 
+  /** Sends what Node holds back until the next tick. Returns whether the operating system has taken all so far. */
+  flush(): boolean {
+    this.socket?.uncork();
+    return this.socket?.writable === true && this.writableLength === 0;
+  }
+
   sendRest(rest?: Buffer): void {
     const { held, socket } = this;
     const whole = held && held.bodyBytes === (rest?.length ?? 0) ? wholeResponse(held, rest) : undefined;

@@ -1,8 +1,9 @@
 import type { OnReadOpts, Socket } from 'node:net';
 import { Readable } from 'node:stream';
+import { FULL_READ_BYTES, readBuffer } from '../read-buffers.js';
 
 /** Each read is copied out before the next, so every socket can use this one. */
-const landing = Buffer.allocUnsafeSlow(64 * 1024);
+const landing = Buffer.allocUnsafeSlow(FULL_READ_BYTES);
 
 /**
  * Reads from the socket's queue, and lets more in only once that is nearly empty. Otherwise it grows without end under a
@@ -37,7 +38,7 @@ export function withDirectReads(open: (onread: OnReadOpts) => Socket): Socket {
   const socket = open({
     buffer: landing,
     callback: (bytes) => {
-      offered = Buffer.allocUnsafe(bytes);
+      offered = readBuffer(bytes);
       landing.copy(offered, 0, 0, bytes);
       if (socket.readableLength === 0) socket.emit('readable');
       const left = take();

@@ -1,0 +1,50 @@
+// A large download reuses the memory of each read. No client may ever get another's bytes.
+import { afterEach, expect, test } from '@jest/globals';
+import { randomBytes } from 'node:crypto';
+import { once } from 'node:events';
+import { get } from 'node:http';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { FULL_READ_BYTES, noteSent, readBuffer } from '../../src/proxy/read-buffers.js';
+import { backend, cleanUp, startProxy } from './harness.js';
+
+afterEach(cleanUp);
+
+test('memory serves again only once the whole of the latest read has been sent', () => {
+  const isReusedAfter = (use: (read: Buffer) => void) => {
+    const read = readBuffer(FULL_READ_BYTES);
+    use(read);
+    return [1, 2].map(() => readBuffer(FULL_READ_BYTES).buffer === read.buffer);
+  };
+  expect(isReusedAfter((read) => noteSent(read.subarray()))).toEqual([true, false]);
+  expect(isReusedAfter(() => undefined)).toEqual([false, false]);
+  expect(isReusedAfter((read) => noteSent(read.subarray(1)))).toEqual([false, false]);
+  expect(isReusedAfter((read) => noteSent(Buffer.from(read)))).toEqual([false, false]);
+  expect(isReusedAfter((read) => (readBuffer(FULL_READ_BYTES), noteSent(read)))).toEqual([false, false]);
+});
+
+test('fast, slow and departing clients each get their own bytes', async () => {
+  const bodies = Array.from({ length: 6 }, () => randomBytes(12 << 20));
+  const app = await backend({ handle: ({ url }, response) => (response.end(bodies[Number(url?.slice(1))]), true) });
+  const { port } = await startProxy({ application: app.url });
+
+  async function download(at: number, { pausesEvery = Infinity, wanted = bodies[at].length }) {
+    const [response] = await once(get({ host: '127.0.0.1', port, path: `/${at}`, agent: false }), 'response');
+    let [chunks, bytes] = [0, 0];
+    for await (const chunk of response) {
+      if (!chunk.equals(bodies[at].subarray(bytes, (bytes += chunk.length)))) return `differs before byte ${bytes}`;
+      if (bytes >= wanted) return 'intact';
+      if (chunks++ % pausesEvery === 0) await sleep(pausesEvery === Infinity ? 0 : 100);
+    }
+    return `ends at byte ${bytes}`;
+  }
+
+  const manners = [
+    {},
+    {},
+    { pausesEvery: 20 },
+    { pausesEvery: 50 },
+    { pausesEvery: 10, wanted: 3 << 20 },
+    { wanted: 1 },
+  ];
+  expect(await Promise.all(manners.map((manner, at) => download(at, manner)))).toEqual(Array(6).fill('intact'));
+});
