@@ -1,5 +1,6 @@
 import { ServerResponse } from 'node:http';
 import type { ProxiedRequest } from './proxied-request.js';
+import { noteSent } from './read-buffers.js';
 import { wholeResponse, type Head } from './whole-response.js';
 
 /** A larger body is cheaper to write from its buffer than to copy. */
@@ -31,10 +32,17 @@ export class ProxiedResponse extends ServerResponse<ProxiedRequest> {
     return this.write(chunk);
   }
 
-  /** Sends what Node holds back until the next tick. Returns whether the operating system has taken all so far. */
-  flush(): boolean {
-    this.socket?.uncork();
-    return this.socket?.writable === true && this.writableLength === 0;
+  /** For a chunk that the caller is done with. A large one leaves at once: Node would hold it a tick, and ask for a pause. */
+  relayPart(chunk: Buffer): boolean {
+    const { socket } = this;
+    if (chunk.length <= MAX_AT_ONCE_BYTES || !socket) return this.sendPart(chunk);
+    // Node leaves a corked socket alone.
+    socket.cork();
+    const hasRoom = this.sendPart(chunk);
+    socket.uncork();
+    if (!socket.writable || this.writableLength > 0) return hasRoom;
+    noteSent(chunk);
+    return true;
   }
 
   sendRest(rest?: Buffer): void {

@@ -6,7 +6,6 @@ import type { Failure } from '../filters/plugin.js';
 import { FilteredResponse } from '../filters/response.js';
 import type { Exchange } from './exchange.js';
 import { headerValue, latin1, REQUEST_ID, without, withLimitHeaders, type ResponseHead } from './headers.js';
-import { noteSent } from './read-buffers.js';
 
 const EMPTY = Buffer.alloc(0);
 const PRINTABLE = /^[\t\x20-\x7e]+$/;
@@ -94,11 +93,7 @@ export class Responder {
       if (chunk.length > 0) this.lastChunk = chunk;
       return true;
     }
-    if (response.sendPart(chunk)) return true;
-    if (response.flush()) {
-      noteSent(chunk);
-      return true;
-    }
+    if (response.relayPart(chunk)) return true;
     if (!this.listensForDrain) response.on('drain', () => this.exchange.forwarding?.resume());
     this.listensForDrain = true;
     return false;

@@ -22,29 +22,38 @@ test('memory serves again only once the whole of the latest read has been sent',
   expect(isReusedAfter((read) => (readBuffer(FULL_READ_BYTES), noteSent(read)))).toEqual([false, false]);
 });
 
-test('fast, slow and departing clients each get their own bytes', async () => {
-  const bodies = Array.from({ length: 6 }, () => randomBytes(12 << 20));
-  const app = await backend({ handle: ({ url }, response) => (response.end(bodies[Number(url?.slice(1))]), true) });
-  const { port } = await startProxy({ application: app.url });
+test.each(['a length', 'chunks'])(
+  'with %s, fast, slow and departing clients each get their own bytes',
+  async (framing) => {
+    const bodies = Array.from({ length: 6 }, () => randomBytes(12 << 20));
+    const app = await backend({
+      handle({ url }, response) {
+        if (framing === 'chunks') response.flushHeaders();
+        response.end(bodies[Number(url?.slice(1))]);
+        return true;
+      },
+    });
+    const { port } = await startProxy({ application: app.url });
 
-  async function download(at: number, { pausesEvery = Infinity, wanted = bodies[at].length }) {
-    const [response] = await once(get({ host: '127.0.0.1', port, path: `/${at}`, agent: false }), 'response');
-    let [chunks, bytes] = [0, 0];
-    for await (const chunk of response) {
-      if (!chunk.equals(bodies[at].subarray(bytes, (bytes += chunk.length)))) return `differs before byte ${bytes}`;
-      if (bytes >= wanted) return 'intact';
-      if (chunks++ % pausesEvery === 0) await sleep(pausesEvery === Infinity ? 0 : 100);
+    async function download(at: number, { pausesEvery = Infinity, wanted = bodies[at].length }) {
+      const [response] = await once(get({ host: '127.0.0.1', port, path: `/${at}`, agent: false }), 'response');
+      let [chunks, bytes] = [0, 0];
+      for await (const chunk of response) {
+        if (!chunk.equals(bodies[at].subarray(bytes, (bytes += chunk.length)))) return `differs before byte ${bytes}`;
+        if (bytes >= wanted) return 'intact';
+        if (chunks++ % pausesEvery === 0) await sleep(pausesEvery === Infinity ? 0 : 100);
+      }
+      return `ends at byte ${bytes}`;
     }
-    return `ends at byte ${bytes}`;
-  }
 
-  const manners = [
-    {},
-    {},
-    { pausesEvery: 20 },
-    { pausesEvery: 50 },
-    { pausesEvery: 10, wanted: 3 << 20 },
-    { wanted: 1 },
-  ];
-  expect(await Promise.all(manners.map((manner, at) => download(at, manner)))).toEqual(Array(6).fill('intact'));
-});
+    const manners = [
+      {},
+      {},
+      { pausesEvery: 20 },
+      { pausesEvery: 50 },
+      { pausesEvery: 10, wanted: 3 << 20 },
+      { wanted: 1 },
+    ];
+    expect(await Promise.all(manners.map((manner, at) => download(at, manner)))).toEqual(Array(6).fill('intact'));
+  },
+);
