@@ -51,6 +51,8 @@ function merge(first: Claim, second: Claim): Claim {
 }
 
 export class ClaimMaker {
+  private latest = { prefix: '', tag: '', key: '' };
+
   constructor(
     private readonly encoder: ValueEncoder,
     private readonly lease: number,
@@ -65,13 +67,20 @@ export class ClaimMaker {
       tag = index === 0 ? value : `${tag},${value}`;
     }
     for (const limit of rule.limits) {
-      const key = `${limit.keyPrefix}${tag}}`;
+      const key = this.keyOf(limit.keyPrefix, tag);
       const lease = limit.kind === 'concurrent' ? this.lease : 0;
       const claim: Claim = { key, meter: limit.meter, cost: limit.cost, lease, limit, match, tag, alsoFor: undefined };
       const twin = limit.sharesKeys ? claims.findIndex((other) => other.key === key) : -1;
       if (twin < 0) claims.push(claim);
       else claims[twin] = merge(claims[twin]!, claim);
     }
+  }
+
+  /** A busy client's requests come in runs, and a key that is the same string is quick to compare and to look up. */
+  private keyOf(prefix: string, tag: string): string {
+    if (prefix !== this.latest.prefix || tag !== this.latest.tag)
+      this.latest = { prefix, tag, key: `${prefix}${tag}}` };
+    return this.latest.key;
   }
 }
 

@@ -54,7 +54,7 @@ export class MemoryLedger<A extends Applicant> implements Ledger<A> {
 const MAX_CALL_SIZE = 500;
 
 /** Waiting for more would gather every connection's request in one call, and leave the proxy idle until its answer. */
-const WORTH_A_CALL = 20;
+const WORTH_A_CALL = 32;
 
 /** How many of the first applicants make a call: always one, however many claims it has. */
 function countForCall(applicants: readonly Applicant[]): number {
