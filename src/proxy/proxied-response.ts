@@ -35,7 +35,8 @@ export class ProxiedResponse extends ServerResponse<ProxiedRequest> {
   /** For a chunk that the caller is done with. A large one leaves at once: Node would hold it a tick, and ask for a pause. */
   relayPart(chunk: Buffer): boolean {
     const { socket } = this;
-    if (chunk.length <= MAX_AT_ONCE_BYTES || !socket) return this.sendPart(chunk);
+    // A TLS write never ends at once, and on Node 26 an early one can lose the next `drain`.
+    if (chunk.length <= MAX_AT_ONCE_BYTES || !socket || 'encrypted' in socket) return this.sendPart(chunk);
     // Node leaves a corked socket alone.
     socket.cork();
     const hasRoom = this.sendPart(chunk);

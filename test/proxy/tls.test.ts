@@ -48,6 +48,20 @@ test('a listener serves TLS, and takes up a new certificate once its key is ther
   await eventually(async () => expect((await visit()).serial).toBe(serialOf(second)));
 });
 
+test('a download in large and small chunks reaches its end', async () => {
+  const { cert, key, pem } = newCertificate();
+  const chunks = Array.from({ length: 150 }, (_, at) => 'abc'[at % 3].repeat([20_000, 4000, 30_000][at % 3]));
+  const framed = [...chunks, ''].map((chunk) => `${chunk.length.toString(16)}\r\n${chunk}\r\n`).join('');
+  // In one write, so that the proxy meets several chunks in a read.
+  const answer = Buffer.from(`HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n${framed}`);
+  const app = await backend({ handle: ({ socket }) => (socket.write(answer), true) });
+  const { port } = await startProxy({ tls: { certFile: cert, keyFile: key }, application: app.url });
+  for (let round = 0; round < 10; round++) {
+    const [message] = await once(get({ host: '127.0.0.1', port, agent: false, ca: pem }), 'response');
+    expect((await readAnswer(message)).body === chunks.join('')).toBe(true);
+  }
+}, 30_000);
+
 test("an HTTPS backend is verified against its URL's host, whatever Host is sent", async () => {
   const { cert, key, pem } = newCertificate();
   const server = createServer({ cert: pem, key: readFileSync(key) }, (request, response) =>
