@@ -55,6 +55,15 @@ test('a WebSocket passes the limits and filters, and holds its slot until it clo
   await connectTo(port);
 });
 
+test("a filter's Trailer header is left out of a handshake", async () => {
+  const app = await echoSockets();
+  const set = { Trailer: 'X-Sum' };
+  const filters = [{ requestHeaders: { set } }, { responseHeaders: { set } }];
+  const { port } = await startProxy({ route: { backends: [url(app.url)], filters } });
+  const { response } = await connectTo(port);
+  expect([response.statusCode, response.headers.trailer]).toEqual([101, undefined]);
+});
+
 test('another protocol is tunnelled, with its method, path and early bytes intact', async () => {
   const app = await backend();
   app.server.on('upgrade', (request, socket) => {

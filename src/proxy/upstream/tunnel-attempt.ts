@@ -38,6 +38,8 @@ function headerObject(headers: readonly string[]): Record<string, string | strin
   const grouped = new Map<string, [string, string | string[]]>();
   for (let at = 0; at < headers.length; at += 2) {
     const [name, value] = headers.slice(at, at + 2) as [string, string];
+    // A handshake has no chunks, and Node throws if it announces trailers.
+    if (name.toLowerCase() === 'trailer') continue;
     const earlier = grouped.get(name.toLowerCase());
     grouped.set(name.toLowerCase(), earlier ? [earlier[0], [earlier[1], value].flat()] : [name, value]);
   }
