@@ -1,4 +1,5 @@
-// Throughput, latency, Redis CPU and memory, beside other limiters. ONLY=REGEX picks rows; DURATION is each row's seconds of turns.
+// Throughput, latency, Redis CPU and memory, beside other limiters.
+// ONLY=REGEX picks rows. Each proxy is started STARTS times, and has DURATION seconds of turns in all.
 import { scratchFolder } from '../test/support/processes.js';
 import { allEntries, type Entry } from './cases.js';
 import { describeMachine, median, moveToLoadCore, printTable } from './machine.js';
@@ -8,14 +9,16 @@ import { endPaused, pauseOnceSending, takeTurn } from './turns.js';
 import { ONE_CLIENT, runWrk } from './wrk.js';
 
 const SECONDS = Number(process.env.DURATION ?? 12);
+/** Two processes of the same program can differ by a tenth for as long as they run. */
+const STARTS = Number(process.env.STARTS ?? 3);
 const CONNECTIONS = 64;
-const WARM_UP_SECONDS = 4;
-const LATENCY_ROUNDS = 3;
+const WARM_UP_SECONDS = 6;
 const HEAD = [
   'case',
   'proxy',
   'requests/s',
   'relative',
+  'its range',
   'p50 ms',
   'p99 ms',
   'added µs',
@@ -44,7 +47,7 @@ async function race(runners: readonly Runner[]): Promise<number[][]> {
       loads.push(load);
       await pauseOnceSending(load.child);
     }
-    while (rounds.length * turnMs < SECONDS * 1000) {
+    while (rounds.length * turnMs < (SECONDS * 1000) / STARTS) {
       const round: number[] = [];
       for (const { child } of loads) round.push(await takeTurn(child, turnMs));
       rounds.push(round);
@@ -68,44 +71,59 @@ async function timeWholeRuns(runner: Runner): Promise<Timing> {
   return { ...load, addedMs: (await runner.load(1, 1)).p50Ms - direct.p50Ms };
 }
 
+type Figures = Timing & Record<'perSecond' | 'relative' | 'idleMb' | 'peakMb', number>;
+
+async function checkCounts(runner: Runner): Promise<void> {
+  const problem = await runner.miscount().catch((error: Error) => error.message);
+  if (problem === undefined) return;
+  console.error(`${runner.entry.group}: ${runner.entry.name}: ${problem}`);
+  process.exitCode = 1;
+}
+
 /** The simple case runs beside every other, so that each row is relative to the machine's speed at the time. */
-async function runCase(simple: Entry, entries: readonly Entry[]): Promise<string[][]> {
+async function startAndMeasure(simple: Entry, entries: readonly Entry[]): Promise<Figures[]> {
   const runners: Runner[] = [];
   try {
     for (const entry of new Set([simple, ...entries]))
       runners.push(await Runner.start(entry, folder.path, backend.port));
     for (const runner of runners) await runner.load(CONNECTIONS, WARM_UP_SECONDS);
     const rounds = await race(runners);
-    const listed = runners.filter(({ entry }) => entries.includes(entry));
-    const runs: Timing[][] = listed.map(() => []);
-    for (let round = 0; round < LATENCY_ROUNDS; round++)
-      for (const [at, runner] of listed.entries()) runs[at]?.push(await timeWholeRuns(runner));
-
-    const rows = listed.map((runner, at) => {
-      const rate = (round: number[]): number => round[runners.indexOf(runner)] ?? NaN;
-      const middle = (field: keyof Timing): number => median(runs[at]?.map((run) => run[field]) ?? []);
-      return [
-        runner.entry.group,
-        runner.entry.name,
-        shown(median(rounds.map(rate)), 0),
-        shown(median(rounds.map((round) => rate(round) / (round[0] ?? NaN))), 3),
-        shown(middle('p50Ms'), 1),
-        shown(middle('p99Ms'), 1),
-        shown(middle('addedMs') * 1000, 0),
-        shown(middle('redisUs'), 1),
-        `${shown(runner.idleMb, 0)} / ${shown(runner.peakMb, 0)}`,
-      ];
-    });
-    for (const runner of runners) {
-      const problem = await runner.miscount().catch((error: Error) => error.message);
-      if (problem === undefined) continue;
-      console.error(`${runner.entry.group}: ${runner.entry.name}: ${problem}`);
-      process.exitCode = 1;
+    const figures: Figures[] = [];
+    for (const [at, runner] of runners.entries()) {
+      if (!entries.includes(runner.entry)) continue;
+      figures.push({
+        ...(await timeWholeRuns(runner)),
+        perSecond: median(rounds.map((round) => round[at] ?? NaN)),
+        relative: median(rounds.map((round) => (round[at] ?? NaN) / (round[0] ?? NaN))),
+        idleMb: runner.idleMb,
+        peakMb: runner.peakMb,
+      });
     }
-    return rows;
+    for (const runner of runners) await checkCounts(runner);
+    return figures;
   } finally {
     for (const runner of runners) await runner.stop();
   }
+}
+
+async function runCase(simple: Entry, entries: readonly Entry[]): Promise<string[][]> {
+  const starts: Figures[][] = [];
+  while (starts.length < STARTS) starts.push(await startAndMeasure(simple, entries));
+  return entries.map(({ group, name }, at) => {
+    const all = (field: keyof Figures): number[] => starts.map((figures) => figures[at]?.[field] ?? NaN);
+    return [
+      group,
+      name,
+      shown(median(all('perSecond')), 0),
+      shown(median(all('relative')), 3),
+      `${shown(Math.min(...all('relative')), 3)} to ${shown(Math.max(...all('relative')), 3)}`,
+      shown(median(all('p50Ms')), 1),
+      shown(median(all('p99Ms')), 1),
+      shown(median(all('addedMs')) * 1000, 0),
+      shown(median(all('redisUs')), 1),
+      `${shown(median(all('idleMb')), 0)} / ${shown(Math.max(...all('peakMb')), 0)}`,
+    ];
+  });
 }
 
 try {
@@ -118,7 +136,7 @@ try {
     const entries = picked.filter((entry) => entry.group === group);
     rows.push(...(await runCase(all[0] as Entry, entries)));
   }
-  printTable(`Proxies: ${describeMachine()}; medians over ${SECONDS} s of turns`, HEAD, rows);
+  printTable(`Proxies: ${describeMachine()}; medians over ${STARTS} starts and ${SECONDS} s of turns`, HEAD, rows);
 } finally {
   await backend.stop();
   folder.remove();
