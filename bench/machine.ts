@@ -26,6 +26,16 @@ export function memoryMb(pid: number, field: 'VmRSS' | 'VmHWM'): number {
   return Number(new RegExp(`${field}:\\s*(\\d+)`).exec(readFileSync(`/proc/${pid}/status`, 'utf8'))?.[1]) / 1024;
 }
 
+/** Starts a watch that tells what share of the cores' time the hypervisor has since given to other machines. */
+export function watchStolenTime(): () => number {
+  const ticks = (): number[] => readFileSync('/proc/stat', 'utf8').split(/\s+/).slice(1, 9).map(Number);
+  const before = ticks();
+  return () => {
+    const spent = ticks().map((count, at) => count - (before[at] ?? NaN));
+    return (spent.at(-1) ?? NaN) / spent.reduce((sum, count) => sum + count);
+  };
+}
+
 export function median(values: readonly number[]): number {
   const sorted = values.toSorted((a, b) => a - b);
   return ((sorted[(sorted.length - 1) >> 1] ?? NaN) + (sorted[sorted.length >> 1] ?? NaN)) / 2;

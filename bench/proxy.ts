@@ -2,7 +2,7 @@
 // ONLY=REGEX picks rows. Each proxy is started STARTS times, and has DURATION seconds of turns in all.
 import { scratchFolder } from '../test/support/processes.js';
 import { allEntries, type Entry } from './cases.js';
-import { describeMachine, median, moveToLoadCore, printTable } from './machine.js';
+import { describeMachine, median, moveToLoadCore, printTable, watchStolenTime } from './machine.js';
 import { requireDebianPackages, startBackend } from './nginx.js';
 import { Runner } from './runner.js';
 import { endPaused, pauseOnceSending, takeTurn } from './turns.js';
@@ -12,13 +12,15 @@ const SECONDS = Number(process.env.DURATION ?? 12);
 /** Two processes of the same program can differ by a tenth for as long as they run. */
 const STARTS = Number(process.env.STARTS ?? 3);
 const CONNECTIONS = 64;
-const WARM_UP_SECONDS = 6;
+const WARM_UP_SECONDS = 3;
+/** A proxy that sat idle while the others warmed up takes a second or two to regain its speed. */
+const UNCOUNTED_MS = 3000;
 const HEAD = [
   'case',
   'proxy',
   'requests/s',
   'relative',
-  'its range',
+  'each start (% stolen)',
   'p50 ms',
   'p99 ms',
   'added µs',
@@ -47,12 +49,12 @@ async function race(runners: readonly Runner[]): Promise<number[][]> {
       loads.push(load);
       await pauseOnceSending(load.child);
     }
-    while (rounds.length * turnMs < (SECONDS * 1000) / STARTS) {
+    while (rounds.length * turnMs < UNCOUNTED_MS + (SECONDS * 1000) / STARTS) {
       const round: number[] = [];
       for (const { child } of loads) round.push(await takeTurn(child, turnMs));
       rounds.push(round);
     }
-    return rounds;
+    return rounds.slice(UNCOUNTED_MS / turnMs);
   } finally {
     for (const { child } of loads) await endPaused(child);
     await Promise.all(loads.map(({ result }) => result));
@@ -71,7 +73,7 @@ async function timeWholeRuns(runner: Runner): Promise<Timing> {
   return { ...load, addedMs: (await runner.load(1, 1)).p50Ms - direct.p50Ms };
 }
 
-type Figures = Timing & Record<'perSecond' | 'relative' | 'idleMb' | 'peakMb', number>;
+type Figures = Timing & Record<'perSecond' | 'relative' | 'idleMb' | 'peakMb' | 'stolen', number>;
 
 async function checkCounts(runner: Runner): Promise<void> {
   const problem = await runner.miscount().catch((error: Error) => error.message);
@@ -87,7 +89,9 @@ async function startAndMeasure(simple: Entry, entries: readonly Entry[]): Promis
     for (const entry of new Set([simple, ...entries]))
       runners.push(await Runner.start(entry, folder.path, backend.port));
     for (const runner of runners) await runner.load(CONNECTIONS, WARM_UP_SECONDS);
+    const stolenShare = watchStolenTime();
     const rounds = await race(runners);
+    const stolen = stolenShare();
     const figures: Figures[] = [];
     for (const [at, runner] of runners.entries()) {
       if (!entries.includes(runner.entry)) continue;
@@ -97,6 +101,7 @@ async function startAndMeasure(simple: Entry, entries: readonly Entry[]): Promis
         relative: median(rounds.map((round) => (round[at] ?? NaN) / (round[0] ?? NaN))),
         idleMb: runner.idleMb,
         peakMb: runner.peakMb,
+        stolen,
       });
     }
     for (const runner of runners) await checkCounts(runner);
@@ -116,7 +121,9 @@ async function runCase(simple: Entry, entries: readonly Entry[]): Promise<string
       name,
       shown(median(all('perSecond')), 0),
       shown(median(all('relative')), 3),
-      `${shown(Math.min(...all('relative')), 3)} to ${shown(Math.max(...all('relative')), 3)}`,
+      all('relative')
+        .map((relative, start) => `${shown(relative, 2)} (${shown((all('stolen')[start] ?? NaN) * 100, 0)})`)
+        .join(', '),
       shown(median(all('p50Ms')), 1),
       shown(median(all('p99Ms')), 1),
       shown(median(all('addedMs')) * 1000, 0),
