@@ -104,7 +104,11 @@ export class SharedLedger<A extends Applicant> implements Ledger<A> {
     if (this.scheduled) return;
     this.scheduled = true;
     // A call costs the proxy far more than a charge in it. One more turn is a moment when idle, and fills the call when busy.
-    setImmediate(() => (this.applicants.length < WORTH_A_CALL ? setImmediate(this.flush) : this.flush()));
+    setImmediate(() => (this.isWorthACall() ? this.flush() : setImmediate(this.flush)));
+  }
+
+  private isWorthACall(): boolean {
+    return this.applicants.length >= WORTH_A_CALL && !this.guard.store.commits;
   }
 
   private readonly flush = (): void => {

@@ -57,7 +57,7 @@ export class StoreGuard {
   private closed = false;
 
   constructor(
-    private readonly store: Store,
+    readonly store: Store,
     private readonly timeoutMs: number,
     private readonly series: StoreSeries,
     private readonly logger: Logger,

@@ -31,7 +31,7 @@ async function start(policies: PolicySpecInput | TablePolicy[], timeoutMs?: numb
   running.push(started.limiter);
   await started.limiter.ready;
   const up = () => eventually(async () => expect(await started.metric('sluice_store_up')).toBe(1));
-  return { ...started, up, charge: jest.spyOn(store, 'charge'), adjust: jest.spyOn(store, 'adjust') };
+  return { ...started, store, up, charge: jest.spyOn(store, 'charge'), adjust: jest.spyOn(store, 'adjust') };
 }
 
 const hourly = (requests: number, rest: Partial<PolicySpecInput> = {}) => ({
@@ -61,10 +61,12 @@ test('the requests of one turn share one call, and each sees its own count', asy
 });
 
 test.each([
-  [3, [6]],
-  [100, [100, 100]],
-])('two turns of %i requests make calls of %j', async (count, sizes) => {
-  const { send, charge } = await start(hourly(1000));
+  [3, false, [6]],
+  [100, false, [100, 100]],
+  [100, true, [200]],
+])('two turns of %i requests, if each call is a commit (%s), make calls of %j', async (count, commits, sizes) => {
+  const { send, charge, store } = await start(hourly(1000));
+  Object.assign(store, { commits });
   const first = together(count, () => send());
   await nextTurn();
   await Promise.all([first, together(count, () => send())]);

@@ -27,6 +27,7 @@ function packer(maxKeys: number): (demand: Demand) => Map<Set<string>, Demand> {
 
 /** A store that runs no scripts: the proxy loads the counters, takes the step itself, and writes them back. */
 export class SteppedStore implements Store {
+  readonly commits = true;
   private readonly queue: TransactionQueue;
   private readonly sweepTimer: NodeJS.Timeout;
   private isSweeping = false;

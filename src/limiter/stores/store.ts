@@ -88,6 +88,8 @@ export interface Page {
  * Calls may overlap; those that touch the same key must take effect in the order in which they were made.
  */
 export interface Store {
+  /** Each call is a commit, which takes long however little it holds. */
+  readonly commits?: boolean;
   /** Settles when the first attempt to reach the store has ended. After a rejection the store keeps trying. */
   connect(): Promise<void>;
   /** Judges the demands in order, as if one by one, and gives a verdict for each. */
