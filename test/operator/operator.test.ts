@@ -93,13 +93,14 @@ const startProxy = async (manifest: Manifest, options?: Parameters<typeof connec
   connectProxy(await api.create(manifest), options);
 const markReady = (pod: Manifest) =>
   api.request('PATCH', `${manifestPath(pod)}/status`, { status: { conditions: [{ type: 'Ready', status: 'True' }] } });
+/** Sluice's own: the API server may warn about a new Service too. */
 const eventsOn = async ({ metadata }: Json) =>
   (
     await api.request(
       'GET',
       `/api/v1/namespaces/${metadata.namespace}/events?fieldSelector=involvedObject.uid=${metadata.uid}`,
     )
-  ).items;
+  ).items.filter(({ reportingComponent }: Json) => reportingComponent?.includes('sluice'));
 
 /** Waits for a status of the current generation. A condition is given as `STATUS/REASON`, and its message as `TYPEMessage`. */
 function expectStatus(manifest: Manifest, expected: Record<string, unknown>) {
