@@ -17,6 +17,10 @@ export function tuneHeap(): void {
   // By default the old generation may grow to four times what is in use before it is collected.
   setFlagsFromString('--heap-growing-percent=25');
 
+  // V8 takes whatever survives one collection in bulk, such as a batch that waits for the store, for long-lived. From
+  // then on it would make those objects in the old generation, where they keep each dead request's other parts alive.
+  setFlagsFromString('--no-allocation-site-pretenuring');
+
   // A full collection that finds no queued tick drops their hidden class, which slows `nextTick` for good.
   process.nextTick(() => keptAlive.push(executionAsyncResource()));
 

@@ -1,3 +1,4 @@
+import { appended } from '../table/combined.js';
 import type { RequestFacts } from '../table/request.js';
 import type { RuleMatch } from '../table/rules.js';
 import { NO_VALUE, showClient, type ValueEncoder } from './keys.js';
@@ -50,6 +51,8 @@ function merge(first: Claim, second: Claim): Claim {
   return { ...kept, meter, cost: Math.max(first.cost, second.cost), alsoFor };
 }
 
+const indexOfKey = (claims: readonly Claim[], wanted: string): number => claims.findIndex(({ key }) => key === wanted);
+
 export class ClaimMaker {
   private latest = { prefix: '', tag: '', key: '' };
 
@@ -58,8 +61,9 @@ export class ClaimMaker {
     private readonly lease: number,
   ) {}
 
-  /** Adds the claims of one matching rule to `claims`. */
-  add(claims: Claim[], rule: ActiveRule, request: RequestFacts, match: RuleMatch): void {
+  /** The request's earlier claims, if it has any, with those of one more matching rule. */
+  add(earlier: Claim[] | undefined, rule: ActiveRule, request: RequestFacts, match: RuleMatch): Claim[] | undefined {
+    let claims = earlier;
     let tag = NO_VALUE;
     for (let index = 0; index < rule.parts.length; index++) {
       const part = rule.parts[index]!;
@@ -70,10 +74,11 @@ export class ClaimMaker {
       const key = this.keyOf(limit.keyPrefix, tag);
       const lease = limit.kind === 'concurrent' ? this.lease : 0;
       const claim: Claim = { key, meter: limit.meter, cost: limit.cost, lease, limit, match, tag, alsoFor: undefined };
-      const twin = limit.sharesKeys ? claims.findIndex((other) => other.key === key) : -1;
-      if (twin < 0) claims.push(claim);
-      else claims[twin] = merge(claims[twin]!, claim);
+      const twin = claims && limit.sharesKeys ? indexOfKey(claims, key) : -1;
+      if (claims && twin >= 0) claims[twin] = merge(claims[twin]!, claim);
+      else claims = appended(claims, claim);
     }
+    return claims;
   }
 
   /** A busy client's requests come in runs, and a key that is the same string is quick to compare and to look up. */

@@ -2,6 +2,7 @@ import { joined } from '../table/combined.js';
 import type { RequestFacts } from '../table/request.js';
 import { DAY_MS } from './algorithms/windows.js';
 import { remaining, type Claim } from './claims.js';
+import { decimal } from './decimal.js';
 import type { ValueEncoder } from './keys.js';
 import type { LimitPlan } from './plan.js';
 import type { Meter, Outcome } from './stores/store.js';
@@ -80,7 +81,7 @@ export function rateLimitHeaders(
     zuul ||= labels.zuul;
     if (labels.limitText && (closest < 0 || compare(claims, outcomes, index, closest) < 0)) closest = index;
     if (!labels.policyItem || listed?.has(index) === false) continue;
-    const state = `${labels.itemStart}${remaining(claim, outcome)};t=${wholeSeconds(outcome.resetMs)}`;
+    const state = `${labels.itemStart}${decimal(remaining(claim, outcome))};t=${wholeSeconds(outcome.resetMs)}`;
     policies = policies ? `${policies}, ${labels.policyItem}` : labels.policyItem;
     states = states ? `${states}, ${state}` : state;
   }
@@ -90,7 +91,7 @@ export function rateLimitHeaders(
     const claim = claims[closest]!;
     const outcome = outcomes[closest]!;
     headers.push('X-RateLimit-Limit', labelsOf(claim).limitText);
-    headers.push('X-RateLimit-Remaining', `${remaining(claim, outcome)}`);
+    headers.push('X-RateLimit-Remaining', decimal(remaining(claim, outcome)));
     headers.push('X-RateLimit-Reset', `${wholeSeconds(outcome.resetMs)}`);
   }
   return zuul ? overrideHeaders(headers, zuulHeaders(claims, outcomes, request, encoder)) : headers;

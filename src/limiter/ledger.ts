@@ -1,5 +1,6 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import type { Claim } from './claims.js';
+import { EarlyTask } from './early-task.js';
 import { ExhaustedCounters } from './exhausted.js';
 import { Leases } from './leases.js';
 import type { StoreGuard } from './store-guard.js';
@@ -54,7 +55,7 @@ export class MemoryLedger<A extends Applicant> implements Ledger<A> {
 const MAX_CALL_SIZE = 500;
 
 /** Waiting for more would gather every connection's request in one call, and leave the proxy idle until its answer. */
-const WORTH_A_CALL = 32;
+const WORTH_A_CALL = 24;
 
 /** How many of the first applicants make a call: always one, however many claims it has. */
 function countForCall(applicants: readonly Applicant[]): number {
@@ -71,7 +72,10 @@ export class SharedLedger<A extends Applicant> implements Ledger<A> {
   private readonly inFlight = new Set<Promise<void>>();
   private readonly applicants: A[] = [];
   private readonly adjustments: Adjustment[] = [];
+  /** Early, so that the store works on the call while the proxy writes the turn's requests and responses. */
+  private readonly endOfTurn = new EarlyTask(() => this.flushOrWait());
   private scheduled = false;
+  private hasWaited = false;
 
   constructor(
     private readonly guard: StoreGuard,
@@ -103,12 +107,15 @@ export class SharedLedger<A extends Applicant> implements Ledger<A> {
   private schedule(): void {
     if (this.scheduled) return;
     this.scheduled = true;
-    // A call costs the proxy far more than a charge in it. One more turn is a moment when idle, and fills the call when busy.
-    setImmediate(() => (this.isWorthACall() ? this.flush() : setImmediate(this.flush)));
+    this.hasWaited = false;
+    this.endOfTurn.request();
   }
 
-  private isWorthACall(): boolean {
-    return this.applicants.length >= WORTH_A_CALL && !this.guard.store.commits;
+  /** A call costs the proxy far more than a charge in it. One more turn is a moment when idle, and fills the call when busy. */
+  private flushOrWait(): void {
+    if (this.hasWaited || (this.applicants.length >= WORTH_A_CALL && !this.guard.commits)) return this.flush();
+    this.hasWaited = true;
+    this.endOfTurn.request();
   }
 
   private readonly flush = (): void => {

@@ -1,4 +1,5 @@
 import { randomInt } from 'node:crypto';
+import { appended } from '../table/combined.js';
 import type { RequestFacts } from '../table/request.js';
 import type { RuleMatch } from '../table/rules.js';
 import type { Holders, TablePolicy } from '../table/table.js';
@@ -95,13 +96,13 @@ class Engine implements Limiter {
     requestId: string,
     done: (decision: Decision) => void,
   ): void {
-    const rules: ActiveRule[] = [];
-    const claims: Claim[] = [];
+    let rules: ActiveRule[] | undefined;
+    let claims: Claim[] | undefined;
     for (const match of matches) {
-      const rule = this.rules.of(match);
+      const rule = this.rules.ofMatch(match);
       if (rule.action === 'Limit') {
-        rules.push(rule);
-        this.claimMaker.add(claims, rule, request, match);
+        rules = appended(rules, rule);
+        claims = this.claimMaker.add(claims, rule, request, match);
         continue;
       }
       rule.applied.value++;
@@ -110,7 +111,7 @@ class Engine implements Limiter {
         return done(reject({ cause: 'Denied', rule, limit: undefined, client, requestId, headers: [] }));
       }
     }
-    if (claims.length === 0) done(UNCOUNTED);
+    if (!rules || !claims) done(UNCOUNTED);
     else this.ledger.submit({ request, requestId, rules, claims, done });
   }
 

@@ -33,6 +33,7 @@ export class ActiveRules {
   /** Weak, because requests that began before a swap still come with the old table's rules. */
   private readonly prepared = new WeakMap<TablePolicy, Map<Rule, ActiveRule>>();
   private current = new Set<TablePolicy>();
+  private inOrder: readonly ActiveRule[] = [];
 
   constructor(metrics: Metrics) {
     this.decisions = metrics.counter(
@@ -47,6 +48,12 @@ export class ActiveRules {
     );
   }
 
+  /** As `of`. In a large table, a search by the rule reads several times as much memory. */
+  ofMatch(match: RuleMatch): ActiveRule {
+    const listed = this.inOrder[match.order];
+    return listed?.spec === match.rule && listed.policy === match.policy ? listed : this.of(match);
+  }
+
   of({ policy, rule }: Pick<RuleMatch, 'policy' | 'rule'>): ActiveRule {
     return (this.prepared.get(policy) ?? this.prepare(policy)).get(rule)!;
   }
@@ -55,6 +62,7 @@ export class ActiveRules {
     const previous = this.current;
     this.current = new Set(policies);
     for (const policy of policies) if (!previous.delete(policy)) this.prepare(policy);
+    this.inOrder = policies.flatMap((policy) => [...this.prepared.get(policy)!.values()]);
     if (previous.size > 0) this.forgetSeries(new Set([...previous].map(({ id }) => id)));
   }
 

@@ -57,12 +57,16 @@ export class StoreGuard {
   private closed = false;
 
   constructor(
-    readonly store: Store,
+    private readonly store: Store,
     private readonly timeoutMs: number,
     private readonly series: StoreSeries,
     private readonly logger: Logger,
   ) {
     this.ready = this.start();
+  }
+
+  get commits(): boolean {
+    return this.store.commits === true;
   }
 
   /** Undefined if the store failed. */

@@ -1,4 +1,5 @@
 import { ServerResponse } from 'node:http';
+import { holdWrites } from './outbox.js';
 import type { ProxiedRequest } from './proxied-request.js';
 import { noteSent } from './read-buffers.js';
 import { wholeResponse, type Head } from './whole-response.js';
@@ -54,10 +55,11 @@ export class ProxiedResponse extends ServerResponse<ProxiedRequest> {
       return void this.end(rest);
     }
     this.held = undefined;
-    this.finished = true;
+    holdWrites(socket);
     socket.write(whole, (error) => {
       if (error) return;
-      this.wasSentAtOnce = true;
+      // No sooner, or Node would take the connection for idle, and might close it.
+      this.finished = this.wasSentAtOnce = true;
       // On this, Node's server frees the connection for the next response, and emits `close`.
       this.emit('finish');
     });

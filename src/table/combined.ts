@@ -10,6 +10,13 @@ export function combined<Base extends object, More extends object>(
 }
 
 /** `a + b`, for text that every request reads. V8 keeps a sum as a tree of its parts, and walks that at each use. */
-export function joined(...parts: readonly (string | number)[]): string {
+export function joined(...parts: readonly string[]): string {
   return parts.join('');
+}
+
+/** `list` with `item` pushed, for lists that mostly hold one. A first `push` would make room for seventeen. */
+export function appended<T>(list: T[] | undefined, item: T): T[] {
+  if (!list) return [item];
+  list.push(item);
+  return list;
 }

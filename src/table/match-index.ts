@@ -1,4 +1,5 @@
 import type { Match } from '../api/match.js';
+import { appended } from './combined.js';
 import { isExactPath, literalPrefix } from './path-pattern.js';
 import type { RequestFacts } from './request.js';
 
@@ -16,48 +17,69 @@ export function hostsOf(match: Match): readonly string[] {
   return match.hosts?.map((host) => host.toLowerCase()) ?? [ANY_HOST];
 }
 
-type Folders<T> = Map<string, T[]>;
+/** By the hash of the folder: a number is found without reading other keys. Folders that share one only add candidates. */
+type Folders<T> = Map<number, T[]>;
+
+const SLASH = 47;
+const NONE: readonly never[] = [];
+
+/** FNV-1a, cut to the integers that V8 need not allocate. */
+const hashWith = (hash: number, code: number): number => Math.imul(hash ^ code, 16777619) >> 1;
+
+function hashOf(folder: string): number {
+  let hash = 0;
+  for (let at = 0; at < folder.length; at++) hash = hashWith(hash, folder.charCodeAt(at));
+  return hash;
+}
+
+/** Makes no new list for the usual request, which finds all of its items in one place. */
+export function together<T>(some: readonly T[], more: readonly T[] | undefined): readonly T[] {
+  if (!more?.length) return some;
+  return some.length === 0 ? more : some.concat(more);
+}
 
 /** Narrows many Matches to the few that could hold, by host and path, so lookups stay flat as tables grow. */
 export class MatchIndex<T> {
   private readonly anyHost: Folders<T> = new Map();
   private readonly byHost = new Map<string, Folders<T>>();
-  /** Lengths in use: looking these up first spares most slicing and hashing. */
+  /** Lengths in use: looking these up first spares most searches of the large maps. */
   private readonly folderLengths = new Set<number>();
   private readonly wildcardLengths = new Set<number>();
   private longestFolder = 0;
 
   add(host: string, folder: string, item: T): void {
     let folders = host === ANY_HOST ? this.anyHost : this.byHost.get(host);
-    if (!folders) this.byHost.set(host, (folders = new Map<string, T[]>()));
-    const items = folders.get(folder);
-    if (items) items.push(item);
-    else folders.set(folder, [item]);
+    if (!folders) this.byHost.set(host, (folders = new Map<number, T[]>()));
+    const hash = hashOf(folder);
+    folders.set(hash, appended(folders.get(hash), item));
     if (host.startsWith('*.')) this.wildcardLengths.add(host.length - 1);
     this.folderLengths.add(folder.length);
     this.longestFolder = Math.max(this.longestFolder, folder.length);
   }
 
-  /** Appends the items that might match to `found`. */
-  collect(request: RequestFacts, path: string, found: T[]): void {
+  /** The items that might match. */
+  candidates(request: RequestFacts, path: string): readonly T[] {
     const lowerPath = this.longestFolder === 0 ? '' : path.toLowerCase();
-    this.collectFolders(this.anyHost, lowerPath, found);
-    if (this.byHost.size === 0) return;
+    let found = this.along(lowerPath, this.anyHost);
+    if (this.byHost.size === 0) return found;
     const { host } = request;
-    this.collectFolders(this.byHost.get(host), lowerPath, found);
+    found = together(found, this.along(lowerPath, this.byHost.get(host)));
     for (const length of this.wildcardLengths) {
-      if (host.length > length) this.collectFolders(this.byHost.get(`*${host.slice(-length)}`), lowerPath, found);
+      if (host.length > length)
+        found = together(found, this.along(lowerPath, this.byHost.get(`*${host.slice(-length)}`)));
     }
+    return found;
   }
 
-  private collectFolders(folders: Folders<T> | undefined, path: string, found: T[]): void {
-    if (!folders || folders.size === 0) return;
-    for (let end = 0; end <= this.longestFolder;) {
-      const items = this.folderLengths.has(end) ? folders.get(path.slice(0, end)) : undefined;
-      if (items) for (const item of items) found.push(item);
-      if (end >= path.length) return;
-      end = path.indexOf('/', end + 1);
-      if (end < 0) end = path.length;
+  private along(path: string, folders: Folders<T> | undefined): readonly T[] {
+    let found: readonly T[] = NONE;
+    if (!folders || folders.size === 0) return found;
+    const last = Math.min(path.length, this.longestFolder);
+    for (let end = 0, hash = 0; end <= last; end++) {
+      const code = end < path.length ? path.charCodeAt(end) : SLASH;
+      if ((end === 0 || code === SLASH) && this.folderLengths.has(end)) found = together(found, folders.get(hash));
+      hash = hashWith(hash, code);
     }
+    return found;
   }
 }

@@ -73,10 +73,8 @@ export class Router {
   }
 
   private best(request: RequestFacts, path: string, repeats: Repeats): Winner | undefined {
-    const candidates: Candidate[] = [];
-    this.index.collect(request, path, candidates);
     let best: Winner | undefined;
-    for (const candidate of candidates) {
+    for (const candidate of this.index.candidates(request, path)) {
       if (best && compare(candidate, best.candidate) >= 0) continue;
       const { route } = candidate;
       const params = (candidate.matcher ??= matcherFor(candidate.match)).test(request, path, request.client, repeats);

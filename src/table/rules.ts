@@ -3,7 +3,8 @@ import { placeholders } from '../api/patterns.js';
 import type { Rule } from '../api/policy.js';
 import type { Address } from './address.js';
 import type { ClientIPResolver } from './client-ip.js';
-import { ANY_HOST, folderOf, hostsOf, MatchIndex } from './match-index.js';
+import { appended } from './combined.js';
+import { ANY_HOST, folderOf, hostsOf, MatchIndex, together } from './match-index.js';
 import { compileCondition, onEveryReading, type Condition, type Repeats } from './match.js';
 import type { Params } from './path-pattern.js';
 import type { RequestFacts } from './request.js';
@@ -115,12 +116,17 @@ export class RuleSelector {
     return all.filter((match, index) => match.order !== all[index - 1]?.order);
   }
 
-  private selectOn(path: string, repeats: Repeats, request: RequestFacts, scopes: readonly Scope[]): RuleMatch[] {
-    const entries: Entry[] = [];
-    for (const scope of scopes) scope.index.collect(request, path, entries);
-    if (entries.length > 1) entries.sort(byOrder);
+  private selectOn(
+    path: string,
+    repeats: Repeats,
+    request: RequestFacts,
+    scopes: readonly Scope[],
+  ): readonly RuleMatch[] {
+    let entries: readonly Entry[] = NONE;
+    for (const scope of scopes) entries = together(entries, scope.index.candidates(request, path));
+    if (entries.length > 1) entries = entries.toSorted(byOrder);
 
-    const matches: RuleMatch[] = [];
+    let matches: RuleMatch[] | undefined;
     let previous: Entry | undefined;
     let ended: TablePolicy | undefined;
     // A shadow rule skips only later shadow rules, so that trying it out changes nothing that is enforced.
@@ -138,11 +144,12 @@ export class RuleSelector {
       );
       if (!params) continue;
       const { ipv6Prefix } = clientIP ?? this.clientIP;
-      matches.push({ policy, rule, shadow, params, client, ipv6Prefix, plugins, order });
+      matches = appended(matches, { policy, rule, shadow, params, client, ipv6Prefix, plugins, order });
       if (!entry.ends) continue;
       if (shadow) shadowEnded = policy;
       else ended = policy;
     }
+    if (!matches) return NONE;
     const skipDefaults = this.hasDefaults && matches.some((match) => !match.shadow && !match.policy.default);
     return skipDefaults ? matches.filter((match) => !match.policy.default) : matches;
   }

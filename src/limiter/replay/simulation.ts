@@ -62,7 +62,7 @@ export class Simulation {
     if (!request || found === AMBIGUOUS) return 'malformed';
     request.route = found?.route.id;
 
-    const claims: Claim[] = [];
+    let claims: Claim[] | undefined;
     const counting: RuleTally[] = [];
     let limited = false;
     for (const match of this.selector.select(request, found?.route)) {
@@ -70,14 +70,14 @@ export class Simulation {
       if (!tally.meet(entry, peer !== undefined)) continue;
       if (match.rule.action === 'Limit') {
         counting.push(tally);
-        this.claimMaker.add(claims, tally.rule, request, match);
+        claims = this.claimMaker.add(claims, tally.rule, request, match);
       } else if (match.rule.action === 'Deny') {
         tally.deny(match.client.text, this.nowMs);
         if (!match.shadow) return 'limited';
         limited = true;
       }
     }
-    if (claims.length > 0 && this.charge(claims, counting, entry)) limited = true;
+    if (claims && this.charge(claims, counting, entry)) limited = true;
     return limited ? 'limited' : 'passed';
   }
 

@@ -50,7 +50,38 @@ class Call {
   }
 }
 
-function isPlain(demand: Demand): boolean {
+/** Identical demands, with no other on any of their keys in between. Redis judges them as one. */
+interface Run {
+  readonly demand: Demand;
+  /** Of its keys. */
+  readonly positions: readonly number[];
+  count: number;
+  /** A later run has one of its keys. */
+  isClosed: boolean;
+  cells: Cell[] | undefined;
+}
+
+function groupInRuns(demands: readonly Demand[], call: Call): { runs: Run[]; runOfEach: Run[] } {
+  const runs: Run[] = [];
+  const latestOnKey: (Run | undefined)[] = [undefined];
+  const runOfEach = demands.map((demand) => {
+    let run = demand[0] && latestOnKey[call.keyPosition(demand[0].key)];
+    if (!run || run.isClosed || !sameDemand(demand, run.demand)) {
+      const positions = demand.map(({ key }) => call.keyPosition(key));
+      runs.push((run = { demand, positions, count: 0, isClosed: false, cells: undefined }));
+      for (const position of positions) {
+        const overtaken = latestOnKey[position];
+        if (overtaken) overtaken.isClosed = true;
+        latestOnKey[position] = run;
+      }
+    }
+    run.count++;
+    return run;
+  });
+  return { runs, runOfEach };
+}
+
+function isPlain({ demand }: Run): boolean {
   if (demand.length !== 1) return false;
   const { meter, cost } = demand[0]!;
   return meter.algorithm === 'FixedWindow' && cost > 0 && meter.blockMs === 0 && !meter.shadow;
@@ -76,32 +107,22 @@ export class ScriptRunner {
 
   async charge(demands: readonly Demand[], deadline: Deadline): Promise<Verdict[]> {
     const call = new Call();
-    const { charges } = call;
-    let previous: Demand | undefined;
-    let run = 0;
-    for (const demand of demands) {
-      if (previous && sameDemand(demand, previous)) {
-        charges[run]!++;
-        continue;
+    const { runs, runOfEach } = groupInRuns(demands, call);
+    for (const { demand, count, positions } of runs) {
+      call.charges.push(count, demand.length);
+      for (let index = 0; index < demand.length; index++) {
+        const { meter, cost, lease } = demand[index]!;
+        call.charges.push(positions[index]!, call.termsPosition(meter, cost, lease));
       }
-      previous = demand;
-      run = charges.push(1, demand.length) - 2;
-      for (const { key, meter, cost, lease } of demand)
-        charges.push(call.keyPosition(key), call.termsPosition(meter, cost, lease));
     }
-    call.plain = call.keys.length > 0 && charges.length === 4 * call.keys.length && demands.every(isPlain);
+    call.plain = runs.length > 0 && runs.length === call.keys.length && runs.every(isPlain);
 
     const reply = await this.run(call, deadline);
     const nowMs = reply.readDoubleLE(0);
     const cells = readCells(reply);
-    const verdicts: Verdict[] = [];
-    for (let index = 0; index < charges.length;) {
-      const count = charges[index++]!;
-      const own = new Array<Cell>(charges[index++]!);
-      for (let charge = 0; charge < own.length; charge++, index += 2) own[charge] = cells[charges[index]! - 1]!;
-      for (let repeat = 0; repeat < count; repeat++) verdicts.push(judge(demands[verdicts.length]!, own, nowMs));
-    }
-    return verdicts;
+    return runOfEach.map((run, index) =>
+      judge(demands[index]!, (run.cells ??= run.positions.map((position) => cells[position - 1]!)), nowMs),
+    );
   }
 
   async adjust(adjustments: readonly Adjustment[], deadline: Deadline): Promise<void> {
