@@ -7,6 +7,7 @@ import { appendFileSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { cpus, tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
+import { median } from './machine.js';
 
 const LINES = Number(process.argv[2] ?? 1_000_000);
 const ROUNDS = Number(process.argv[3] ?? 3);
@@ -81,8 +82,6 @@ function measure(args: string[], lines: number): { seconds: number; megabytes: n
   if (total !== lines || limited === 0) throw new Error(`read ${total} of ${lines} lines, and limited ${limited}`);
   return { seconds, megabytes: Number(stderr) / 1024, limited };
 }
-
-const median = (values: number[]): number => values.sort((a, b) => a - b)[values.length >> 1] ?? NaN;
 
 const folder = mkdtempSync(join(tmpdir(), 'sluice-bench-'));
 const [config, log] = [join(folder, 'policy.yaml'), join(folder, 'access.log')];

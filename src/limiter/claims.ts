@@ -54,7 +54,7 @@ function merge(first: Claim, second: Claim): Claim {
 const indexOfKey = (claims: readonly Claim[], wanted: string): number => claims.findIndex(({ key }) => key === wanted);
 
 export class ClaimMaker {
-  private latest = { prefix: '', tag: '', key: '' };
+  private readonly latest = { prefix: '', tag: '', key: '' };
 
   constructor(
     private readonly encoder: ValueEncoder,
@@ -83,9 +83,11 @@ export class ClaimMaker {
 
   /** A busy client's requests come in runs, and a key that is the same string is quick to compare and to look up. */
   private keyOf(prefix: string, tag: string): string {
-    if (prefix !== this.latest.prefix || tag !== this.latest.tag)
-      this.latest = { prefix, tag, key: `${prefix}${tag}}` };
-    return this.latest.key;
+    const { latest } = this;
+    if (prefix === latest.prefix && tag === latest.tag) return latest.key;
+    latest.prefix = prefix;
+    latest.tag = tag;
+    return (latest.key = `${prefix}${tag}}`);
   }
 }
 

@@ -98,7 +98,7 @@ export class Frontend {
       response.assignSocket(socket);
     } catch {
       // It was pipelined behind a request that is still being answered.
-      return void socket.destroy();
+      return this.abort(socket);
     }
     if (head.length > 0) socket.unshift(head);
     response.shouldKeepAlive = false;

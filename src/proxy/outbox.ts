@@ -4,7 +4,7 @@ import type { Socket } from 'node:net';
  * Of a longer queue, a turn sends the older half. Clients that are answered together come back together, and the proxy
  * would have nothing to do while all of them wait for the store.
  */
-const MOST_AT_ONCE = 32;
+const MOST_AT_ONCE = 24;
 
 const held: Socket[] = [];
 

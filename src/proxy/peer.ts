@@ -44,7 +44,7 @@ export class Peer {
     exchange.response.on('close', () => exchange.finish());
     const count = this.exchanges.push(exchange);
     if (count === 1) this.serveNext();
-    else if (count > MAX_PIPELINED) this.socket.destroy();
+    else if (count > MAX_PIPELINED) this.abort();
   }
 
   remove(exchange: Exchange): void {

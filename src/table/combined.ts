@@ -20,3 +20,9 @@ export function appended<T>(list: T[] | undefined, item: T): T[] {
   list.push(item);
   return list;
 }
+
+/** `[...some, ...more]`, with no new list if either is empty. */
+export function together<T>(some: readonly T[], more: readonly T[] | undefined): readonly T[] {
+  if (!more?.length) return some;
+  return some.length === 0 ? more : some.concat(more);
+}

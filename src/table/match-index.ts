@@ -1,5 +1,5 @@
 import type { Match } from '../api/match.js';
-import { appended } from './combined.js';
+import { appended, together } from './combined.js';
 import { isExactPath, literalPrefix } from './path-pattern.js';
 import type { RequestFacts } from './request.js';
 
@@ -26,16 +26,10 @@ const NONE: readonly never[] = [];
 /** FNV-1a, cut to the integers that V8 need not allocate. */
 const hashWith = (hash: number, code: number): number => Math.imul(hash ^ code, 16777619) >> 1;
 
-function hashOf(folder: string): number {
+export function hashOf(folder: string): number {
   let hash = 0;
   for (let at = 0; at < folder.length; at++) hash = hashWith(hash, folder.charCodeAt(at));
   return hash;
-}
-
-/** Makes no new list for the usual request, which finds all of its items in one place. */
-export function together<T>(some: readonly T[], more: readonly T[] | undefined): readonly T[] {
-  if (!more?.length) return some;
-  return some.length === 0 ? more : some.concat(more);
 }
 
 /** Narrows many Matches to the few that could hold, by host and path, so lookups stay flat as tables grow. */

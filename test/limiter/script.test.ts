@@ -193,6 +193,24 @@ test("they agree on the batches that take the script's short cut", async () => {
   expect(shortCuts).toBeGreaterThan(300);
 });
 
+test('they agree where clients take turns, which is no bar to the short cut', async () => {
+  const mixed = event.chain((one) =>
+    fc.array(pick, { minLength: 4, maxLength: 12 }).map((all) => ({
+      ...one,
+      picks: all.map(({ keys, terms }, at) => ({ keys: keys.slice(0, at % 3 ? 1 : 2), terms, repeat: 1 })),
+    })),
+  );
+  await compareOn(counters, mixed, 100);
+
+  await redis.flushall();
+  const terms = meter({ amount: 2 });
+  const demands = [...'ababacb'].map((key) => [{ key, meter: terms, cost: 1, lease: 0 }]);
+  shortCuts = 0;
+  const verdicts = await onTestClock.charge(demands, later());
+  expect(verdicts.map(({ admitted }) => Number(admitted)).join('')).toBe('1111010');
+  expect(shortCuts).toBe(1);
+});
+
 test('a batch gives what its requests give one by one', () => {
   fc.assert(
     fc.property(counters, fc.array(fc.tuple(fc.nat(400), picks), { maxLength: 8 }), (all, batches) => {

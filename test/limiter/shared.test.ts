@@ -60,6 +60,15 @@ test('the requests of one turn share one call, and each sees its own count', asy
   expect(charge).toHaveBeenCalledTimes(1);
 });
 
+test("a busy proxy's call leaves ahead of what the turn has already queued", async () => {
+  const { send, charge } = await start(hourly(1000));
+  const first = together(100, () => send());
+  await nextTurn();
+  const callsSeen = nextTurn().then(() => charge.mock.calls.length);
+  await Promise.all([first, together(100, () => send())]);
+  expect(await callsSeen).toBe(2);
+});
+
 test.each([
   [3, false, [6]],
   [100, false, [100, 100]],

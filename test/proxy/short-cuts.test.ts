@@ -95,6 +95,37 @@ describe('a response written at once', () => {
     );
   });
 
+  test('reaches each of a crowd that is answered in one turn', async () => {
+    let release: () => void;
+    const gate = new Promise<void>((resolve) => (release = resolve));
+    let waiting = 0;
+    const plugins = { gate: { request: () => (++waiting === 200 && release(), gate) } };
+    const filters = [{ plugin: { name: 'gate' } }, { respond: { status: 200, body: 'here' } }];
+    const { send, accessLog, idle } = await startProxy({ plugins, route: { filters } });
+    const answers = await Promise.all(Array.from({ length: 200 }, () => send()));
+    expect(answers.filter(({ body }) => body === 'here')).toHaveLength(200);
+    await idle();
+    expect(accessLog.filter(({ status, aborted }) => status === 200 && !aborted)).toHaveLength(200);
+  });
+
+  test.each([
+    ['idle connections are closed', (proxy) => proxy.closeIdleConnections()],
+    ['the proxy stops', (proxy) => void proxy.close(0)],
+  ])('is not lost if %s while it waits to leave', async (_, interrupt) => {
+    const plugins = { late: { request: () => void process.nextTick(() => interrupt(proxy)) } };
+    const filters = [{ plugin: { name: 'late' } }, { respond: { status: 200, body: 'here' } }];
+    const { proxy, send } = await startProxy({ plugins, route: { filters } });
+    expect((await send()).body).toBe('here');
+  });
+
+  test.each([
+    ['an upgrade', 'GET / HTTP/1.1\r\nHost: a\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n\r\n'],
+    ['too many requests', 'GET / HTTP/1.1\r\nHost: a\r\n\r\n'.repeat(1001)],
+  ])('is not lost if %s behind it must end the connection', async (_, rest) => {
+    const { raw } = await startProxy({ route: { filters: [{ respond: { status: 200, body: 'here' } }] } });
+    expect(await raw(`GET / HTTP/1.1\r\nHost: a\r\n\r\n${rest}`)).toMatch(/^HTTP\/1.1 200 [^]*here$/);
+  });
+
   test('leaves a connection that a shutdown closes as idle', async () => {
     const app = await backend();
     const { proxy, dial, idle } = await startProxy({ application: app.url });

@@ -2,6 +2,7 @@ import { describe, expect, test } from '@jest/globals';
 import fc from 'fast-check';
 import { ClientIPResolver } from '../../src/table/client-ip.js';
 import { keyReader, typedKeyValue } from '../../src/table/keys.js';
+import { hashOf } from '../../src/table/match-index.js';
 import { matchAny } from '../../src/table/match.js';
 import { AMBIGUOUS, Router } from '../../src/table/router.js';
 import { RuleSelector } from '../../src/table/rules.js';
@@ -83,6 +84,20 @@ describe('Router', () => {
     expect(ranked.map((_, index) => routed(ranked.slice(index).reverse(), request))).toEqual(
       ranked.map(({ metadata }) => metadata.name),
     );
+  });
+
+  test('folders with the same hash keep their own Routes', () => {
+    const byHash = new Map<number, string>();
+    let folder = '/0';
+    for (let count = 1; !byHash.has(hashOf(folder)); count++) {
+      byHash.set(hashOf(folder), folder);
+      folder = `/${Math.imul(count, 2654435761).toString(36)}`;
+    }
+    const twins = [byHash.get(hashOf(folder)), folder];
+    expect(twins[0]).not.toBe(twins[1]);
+    const routes = twins.map((each, index) => route(`r${index}`, { matches: [{ path: `${each}/**` }] }));
+    expect(twins.map((each) => routed(routes, requestOf(`${each}/x`)))).toEqual(['r0', 'r1']);
+    expect(routed(routes.slice(0, 1), requestOf(`${folder}/x`))).toBeUndefined();
   });
 
   test('the index finds what a scan of every Route finds', () => {
