@@ -211,6 +211,15 @@ test('they agree where clients take turns, which is no bar to the short cut', as
   expect(shortCuts).toBe(1);
 });
 
+test('a request keeps its turn behind another that takes the last of a counter they share', async () => {
+  await redis.flushall();
+  const [own, shared] = [100, 2].map((amount, at) => ({ key: `k${at}`, meter: meter({ amount }), cost: 1, lease: 0 }));
+  const verdicts = await onTestClock.charge([[own, shared], [shared], [own, shared]], later());
+  expect(verdicts.map(({ admitted }) => admitted)).toEqual([true, true, false]);
+  const [next] = await onTestClock.charge([[own]], later());
+  expect(next.outcomes[0].used).toBe(2);
+});
+
 test('a batch gives what its requests give one by one', () => {
   fc.assert(
     fc.property(counters, fc.array(fc.tuple(fc.nat(400), picks), { maxLength: 8 }), (all, batches) => {
