@@ -4,19 +4,19 @@ import type { Socket } from 'node:net';
  * Of a longer queue, a turn sends the older half. Clients that are answered together come back together, and the proxy
  * would have nothing to do while all of them wait for the store.
  */
-const MOST_AT_ONCE = 24;
+const HALVE_ABOVE = 24;
 
 const held: Socket[] = [];
 
 function release(): void {
-  const due = held.splice(0, held.length > MOST_AT_ONCE ? held.length >> 1 : held.length);
+  const due = held.splice(0, held.length > HALVE_ABOVE ? held.length >> 1 : held.length);
   if (held.length > 0) setImmediate(release);
   for (const socket of due) socket.uncork();
 }
 
 /**
- * Keeps what is written to the socket until the event loop has read all that has come. Writes cost less in one run than
- * amid the parsing, and wake their reader once. `end` sends what is held, and `destroy` loses it.
+ * Keeps what is written to the socket until the end of this turn of the event loop, or under load of a later one. Writes
+ * cost less in one run than amid the parsing, and wake their reader once. `end` sends what is held, and `destroy` loses it.
  */
 export function holdWrites(socket: Socket): void {
   socket.cork();

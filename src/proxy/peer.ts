@@ -43,6 +43,7 @@ export class Peer {
   add(exchange: Exchange): void {
     exchange.response.on('close', () => exchange.finish());
     const count = this.exchanges.push(exchange);
+    exchange.response.isPipelined = count > 1;
     if (count === 1) this.serveNext();
     else if (count > MAX_PIPELINED) this.abort();
   }

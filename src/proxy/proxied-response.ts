@@ -12,6 +12,8 @@ const MAX_AT_ONCE_BYTES = 8 * 1024;
  * write, which saves a fifth of a request's cost. Every other goes through `writeHead`, `write` and `end`.
  */
 export class ProxiedResponse extends ServerResponse<ProxiedRequest> {
+  /** Its request came behind another. A turn's wait for each would lose answers to a client that has stopped sending. */
+  isPipelined = false;
   private held: Head | undefined = undefined;
   private wasSentAtOnce = false;
 
@@ -55,10 +57,11 @@ export class ProxiedResponse extends ServerResponse<ProxiedRequest> {
       return void this.end(rest);
     }
     this.held = undefined;
-    holdWrites(socket);
+    // A held TLS write would end a turn late, when the client's next request may already have come for its slot.
+    if (!this.isPipelined && !('encrypted' in socket)) holdWrites(socket);
     socket.write(whole, (error) => {
       if (error) return;
-      // No sooner, or Node would take the connection for idle, and might close it.
+      // Set any earlier, `finished` would let Node close the connection as idle, with the response still held.
       this.finished = this.wasSentAtOnce = true;
       // On this, Node's server frees the connection for the next response, and emits `close`.
       this.emit('finish');

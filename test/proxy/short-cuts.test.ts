@@ -126,6 +126,14 @@ describe('a response written at once', () => {
     expect(await raw(`GET / HTTP/1.1\r\nHost: a\r\n\r\n${rest}`)).toMatch(/^HTTP\/1.1 200 [^]*here$/);
   });
 
+  test('answers every request of a client that pipelines and then stops sending', async () => {
+    const { dial } = await startProxy({ route: { filters: [{ respond: { status: 200, body: 'here' } }] } });
+    const { socket, received, closed } = dial();
+    socket.end('GET / HTTP/1.1\r\nHost: a\r\n\r\n'.repeat(5));
+    await closed;
+    expect(received().match(/here/g)).toHaveLength(5);
+  });
+
   test('leaves a connection that a shutdown closes as idle', async () => {
     const app = await backend();
     const { proxy, dial, idle } = await startProxy({ application: app.url });

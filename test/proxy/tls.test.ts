@@ -3,8 +3,8 @@ import { X509Certificate } from 'node:crypto';
 import { once } from 'node:events';
 import { copyFileSync, readFileSync } from 'node:fs';
 import { createServer, get } from 'node:https';
-import type { AddressInfo } from 'node:net';
-import type { TLSSocket } from 'node:tls';
+import { connect, type AddressInfo } from 'node:net';
+import { connect as connectTls, type TLSSocket } from 'node:tls';
 import { WebSocket, WebSocketServer } from 'ws';
 import { eventually, scratchFolder } from '../support/processes.js';
 import { loopbackCertificate } from '../support/server.js';
@@ -47,6 +47,24 @@ test('a listener serves TLS, and takes up a new certificate once its key is ther
   copyFileSync(second.key, first.key);
   await eventually(async () => expect((await visit()).serial).toBe(serialOf(second)));
 });
+
+test.each(['http', 'https'])(
+  'over %s, a request has ended by the time that its client can send another',
+  async (scheme) => {
+    const { cert, key, pem } = newCertificate();
+    const tls = scheme === 'https' ? { certFile: cert, keyFile: key } : undefined;
+    const { proxy, port } = await startProxy({ tls, application: (await backend()).url });
+    const socket = (tls ? connectTls : connect)({ host: '127.0.0.1', port, ca: pem });
+    const inFlight: number[] = [];
+    socket.on('data', () => inFlight.push(proxy.inFlight));
+    for (let round = 0; round < 5; round++) {
+      socket.write('GET / HTTP/1.1\r\nHost: a\r\n\r\n');
+      await once(socket, 'data');
+    }
+    socket.destroy();
+    expect(inFlight).toEqual([0, 0, 0, 0, 0]);
+  },
+);
 
 test('a download in large and small chunks reaches its end', async () => {
   const { cert, key, pem } = newCertificate();
