@@ -23,7 +23,7 @@ type Folders<T> = Map<number, T[]>;
 const SLASH = 47;
 const NONE: readonly never[] = [];
 
-/** FNV-1a, cut to the integers that V8 need not allocate. */
+/** Like FNV-1a, but cut to the integers that V8 need not allocate. */
 const hashWith = (hash: number, code: number): number => Math.imul(hash ^ code, 16777619) >> 1;
 
 export function hashOf(folder: string): number {
