@@ -12,7 +12,11 @@ const SECONDS = Number(process.env.DURATION ?? 12);
 /** Two processes of the same program can differ by a tenth for as long as they run. */
 const STARTS = Number(process.env.STARTS ?? 3);
 const CONNECTIONS = 64;
-const WARM_UP_SECONDS = 3;
+/** V8 compiles by the count of calls, on the proxy's core. What runs once for a batch takes about this many requests. */
+const WARM_UP_REQUESTS = 150_000;
+/** A slow proxy or case gets no more than these, however few requests they come to. */
+const WARM_UP_RUNS = 4;
+const WARM_UP_RUN_SECONDS = 5;
 /** A proxy that sat idle while the others warmed up takes a second or two to regain its speed. */
 const UNCOUNTED_MS = 3000;
 const HEAD = [
@@ -37,6 +41,13 @@ requireDebianPackages();
 moveToLoadCore();
 const folder = scratchFolder();
 const backend = await startBackend(folder.path);
+
+async function warmUp(runners: readonly Runner[]): Promise<void> {
+  for (let run = 0; run < WARM_UP_RUNS; run++) {
+    for (const runner of runners)
+      if (runner.sent < WARM_UP_REQUESTS) await runner.load(CONNECTIONS, WARM_UP_RUN_SECONDS);
+  }
+}
 
 /** For each round of turns, each runner's requests a second. */
 async function race(runners: readonly Runner[]): Promise<number[][]> {
@@ -88,7 +99,7 @@ async function startAndMeasure(simple: Entry, entries: readonly Entry[]): Promis
   try {
     for (const entry of new Set([simple, ...entries]))
       runners.push(await Runner.start(entry, folder.path, backend.port));
-    for (const runner of runners) await runner.load(CONNECTIONS, WARM_UP_SECONDS);
+    await warmUp(runners);
     const stolenShare = watchStolenTime();
     const rounds = await race(runners);
     const stolen = stolenShare();

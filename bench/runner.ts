@@ -8,8 +8,8 @@ import { startWrk, type Load } from './wrk.js';
 /** One entry's proxy and store, with the count of all that was sent to them. */
 export class Runner {
   readonly idleMb: number;
+  sent = 0;
   private runs = 0;
-  private sent = 0;
   private refused = 0;
 
   private constructor(
