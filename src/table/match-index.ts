@@ -17,8 +17,14 @@ export function hostsOf(match: Match): readonly string[] {
   return match.hosts?.map((host) => host.toLowerCase()) ?? [ANY_HOST];
 }
 
-/** By the hash of the folder: a number is found without reading other keys. Folders that share one only add candidates. */
-type Folders<T> = Map<number, T[]>;
+/**
+ * By the hash of the folder: a number is found without reading other keys. Folders that share one only add candidates.
+ * A lone item has no list around it, which would be two more misses in the processor's cache.
+ */
+type Folders<T> = Map<number, T | T[]>;
+
+const listOf = <T>(held: T | T[] | undefined): T[] | undefined =>
+  held === undefined || Array.isArray(held) ? (held as T[] | undefined) : [held];
 
 const SLASH = 47;
 const NONE: readonly never[] = [];
@@ -33,27 +39,27 @@ export function hashOf(folder: string): number {
 }
 
 /** Narrows many Matches to the few that could hold, by host and path, so lookups stay flat as tables grow. */
-export class MatchIndex<T> {
+export class MatchIndex<T extends object> {
   private readonly anyHost: Folders<T> = new Map();
   private readonly byHost = new Map<string, Folders<T>>();
   /** Lengths in use: looking these up first spares most searches of the large maps. */
-  private readonly folderLengths = new Set<number>();
+  private readonly hasFolderOfLength: boolean[] = [];
   private readonly wildcardLengths = new Set<number>();
-  private longestFolder = 0;
 
   add(host: string, folder: string, item: T): void {
     let folders = host === ANY_HOST ? this.anyHost : this.byHost.get(host);
-    if (!folders) this.byHost.set(host, (folders = new Map<number, T[]>()));
+    if (!folders) this.byHost.set(host, (folders = new Map<number, T | T[]>()));
     const hash = hashOf(folder);
-    folders.set(hash, appended(folders.get(hash), item));
+    const others = listOf(folders.get(hash));
+    folders.set(hash, others ? appended(others, item) : item);
     if (host.startsWith('*.')) this.wildcardLengths.add(host.length - 1);
-    this.folderLengths.add(folder.length);
-    this.longestFolder = Math.max(this.longestFolder, folder.length);
+    while (this.hasFolderOfLength.length < folder.length) this.hasFolderOfLength.push(false);
+    this.hasFolderOfLength[folder.length] = true;
   }
 
   /** The items that might match. */
   candidates(request: RequestFacts, path: string): readonly T[] {
-    const lowerPath = this.longestFolder === 0 ? '' : path.toLowerCase();
+    const lowerPath = this.hasFolderOfLength.length <= 1 ? '' : path.toLowerCase();
     let found = this.along(lowerPath, this.anyHost);
     if (this.byHost.size === 0) return found;
     const { host } = request;
@@ -68,10 +74,11 @@ export class MatchIndex<T> {
   private along(path: string, folders: Folders<T> | undefined): readonly T[] {
     let found: readonly T[] = NONE;
     if (!folders || folders.size === 0) return found;
-    const last = Math.min(path.length, this.longestFolder);
+    const last = Math.min(path.length, this.hasFolderOfLength.length - 1);
     for (let end = 0, hash = 0; end <= last; end++) {
       const code = end < path.length ? path.charCodeAt(end) : SLASH;
-      if ((end === 0 || code === SLASH) && this.folderLengths.has(end)) found = together(found, folders.get(hash));
+      if ((end === 0 || code === SLASH) && this.hasFolderOfLength[end])
+        found = together(found, listOf(folders.get(hash)));
       hash = hashWith(hash, code);
     }
     return found;

@@ -23,7 +23,7 @@ const NO_CHECKS: readonly Check[] = [];
 
 /** One Match, compiled. `path` is one of the target's readings; `client` is the address as the asker sees it. */
 export class Matcher {
-  /** The usual pattern is tested in place: in a large table, each further object is a miss in the processor's cache. */
+  /** A folder is tested in place: in a large table, each further object is a miss in the processor's cache. */
   private readonly path: string | PathMatcher;
   private readonly checks: readonly Check[];
 
@@ -49,6 +49,12 @@ export class Matcher {
   private testPath(path: string): Params | undefined {
     return typeof this.path === 'string' ? matchFolder(this.path, path) : this.path(path);
   }
+}
+
+/** The folder of a Match that asks for nothing but a path in it. `matchFolder` then does all that its Matcher would. */
+export function onlyFolder(match: Match): string | undefined {
+  const isPathAlone = Object.entries(match).every(([field, value]) => field === 'path' || value === undefined);
+  return isPathAlone ? plainFolder(match) : undefined;
 }
 
 const matchers = new WeakMap<Match, Matcher>();

@@ -1,7 +1,7 @@
 import type { Match } from '../api/match.js';
 import { ANY_HOST, folderOf, hostsOf, MatchIndex } from './match-index.js';
-import { matchAny, matcherFor, onEveryReading, type Matcher, type Repeats } from './match.js';
-import { isExactPath, literalPrefix, type Params } from './path-pattern.js';
+import { matchAny, matcherFor, onEveryReading, onlyFolder, type Matcher, type Repeats } from './match.js';
+import { isExactPath, literalPrefix, matchFolder, type Params } from './path-pattern.js';
 import { plainReading } from './path.js';
 import type { RequestFacts } from './request.js';
 import { covers } from './scope.js';
@@ -9,38 +9,51 @@ import type { Table, TableRoute } from './table.js';
 
 export interface RouteMatch {
   readonly route: TableRoute;
+  /** Its place among the table's Routes. */
+  readonly order: number;
   readonly params: Params;
 }
 
 /** The request's readings lead to Routes with different guards, or to a Route and its `unless`. The answer is 400. */
 export const AMBIGUOUS = 'ambiguous';
 
-/** One host of one Match of a Route. */
-interface Candidate {
+/** One host of one Match of a Route. It is kept from table to table. */
+interface Way {
   readonly route: TableRoute;
   readonly match: Match;
   readonly host: string;
   readonly folder: string;
   /** Compared in order; higher wins. */
   readonly rank: readonly number[];
+  readonly onlyFolder: string | undefined;
   /** Set on first use. */
   matcher: Matcher | undefined;
 }
 
+/** A Way into one table. It repeats all that the usual request reads: each further object is a miss in the processor's cache. */
+interface Candidate {
+  /** Set if a path in this folder is all that the Route asks for. */
+  readonly onlyFolder: string | undefined;
+  readonly route: TableRoute;
+  readonly order: number;
+  readonly way: Way;
+}
+
 interface Winner extends RouteMatch {
-  readonly candidate: Candidate;
+  readonly way: Way;
 }
 
 const EVERYTHING: readonly Match[] = [{}];
-const candidatesByRoute = new WeakMap<TableRoute, readonly Candidate[]>();
+const waysByRoute = new WeakMap<TableRoute, readonly Way[]>();
 
 export class Router {
   private readonly index = new MatchIndex<Candidate>();
 
   constructor(private readonly table: Pick<Table, 'routes' | 'policies'>) {
-    for (const route of table.routes) {
-      for (const candidate of candidatesOf(route)) this.index.add(candidate.host, candidate.folder, candidate);
-    }
+    table.routes.forEach((route, order) => {
+      for (const way of waysOf(route))
+        this.index.add(way.host, way.folder, { onlyFolder: way.onlyFolder, route, order, way });
+    });
   }
 
   /** The caller then sets `request.route`. */
@@ -54,12 +67,12 @@ export class Router {
 
     const winners = onEveryReading(request, (path, repeats) => this.best(request, path, repeats) ?? [])
       .flat()
-      .sort((a, b) => compare(a.candidate, b.candidate));
+      .sort((a, b) => compare(a.way, b.way));
     if (winners.length === 0) return undefined;
     const chosen = this.safest(winners, request);
     if (!chosen) return AMBIGUOUS;
-    const params = matcherFor(chosen.candidate.match).test(request, plainReading(request.target.path), request.client);
-    return { route: chosen.route, params: params ?? chosen.params };
+    const params = matcherFor(chosen.way.match).test(request, plainReading(request.target.path), request.client);
+    return { route: chosen.route, order: chosen.order, params: params ?? chosen.params };
   }
 
   /** The best of the winners that has the guards of all, and whose backend cannot take the request for one that it excludes. */
@@ -74,13 +87,10 @@ export class Router {
 
   private best(request: RequestFacts, path: string, repeats: Repeats): Winner | undefined {
     let best: Winner | undefined;
-    for (const candidate of this.index.candidates(request, path)) {
-      if (best && compare(candidate, best.candidate) >= 0) continue;
-      const { route } = candidate;
-      const params = (candidate.matcher ??= matcherFor(candidate.match)).test(request, path, request.client, repeats);
-      if (!params || (route.unless && matchAny(route.unless, request, path, request.client, repeats))) continue;
-      if (route.within && !matchAny(route.within, request, path, request.client)) continue;
-      best = { route, params, candidate };
+    for (const { onlyFolder: folder, route, order, way } of this.index.candidates(request, path)) {
+      if (best && compare(way, best.way) >= 0) continue;
+      const params = folder === undefined ? testWay(way, request, path, repeats) : matchFolder(folder, path);
+      if (params) best = { route, order, params, way };
     }
     return best;
   }
@@ -98,10 +108,17 @@ export class Router {
   }
 }
 
-function candidatesOf(route: TableRoute): readonly Candidate[] {
-  let candidates = candidatesByRoute.get(route);
-  if (!candidates) {
-    candidates = (route.matches?.length ? route.matches : EVERYTHING).flatMap((match) => {
+function testWay(way: Way, request: RequestFacts, path: string, repeats: Repeats): Params | undefined {
+  const { unless, within } = way.route;
+  const params = (way.matcher ??= matcherFor(way.match)).test(request, path, request.client, repeats);
+  if (!params || (unless && matchAny(unless, request, path, request.client, repeats))) return undefined;
+  return within && !matchAny(within, request, path, request.client) ? undefined : params;
+}
+
+function waysOf(route: TableRoute): readonly Way[] {
+  let ways = waysByRoute.get(route);
+  if (!ways) {
+    ways = (route.matches?.length ? route.matches : EVERYTHING).flatMap((match) => {
       const folder = folderOf(match);
       return hostsOf(match).map((host) => ({
         route,
@@ -109,12 +126,13 @@ function candidatesOf(route: TableRoute): readonly Candidate[] {
         host,
         folder,
         rank: rankOf(route, match, host),
+        onlyFolder: route.unless || route.within ? undefined : onlyFolder(match),
         matcher: undefined,
       }));
     });
-    candidatesByRoute.set(route, candidates);
+    waysByRoute.set(route, ways);
   }
-  return candidates;
+  return ways;
 }
 
 /** Gateway API's order, after `priority`. */
@@ -133,7 +151,7 @@ function rankOf(route: TableRoute, match: Match, host: string): number[] {
 }
 
 /** Negative when `a` wins. */
-function compare(a: Candidate, b: Candidate): number {
+function compare(a: Way, b: Way): number {
   for (let index = 0; index < a.rank.length; index++) {
     const difference = (b.rank[index] as number) - (a.rank[index] as number);
     if (difference !== 0) return difference;

@@ -5,8 +5,8 @@ import type { Address } from './address.js';
 import type { ClientIPResolver } from './client-ip.js';
 import { appended, together } from './combined.js';
 import { ANY_HOST, folderOf, hostsOf, MatchIndex } from './match-index.js';
-import { compileCondition, onEveryReading, type Condition, type Repeats } from './match.js';
-import type { Params } from './path-pattern.js';
+import { compileCondition, onEveryReading, onlyFolder, type Condition, type Repeats } from './match.js';
+import { matchFolder, type Params } from './path-pattern.js';
 import type { RequestFacts } from './request.js';
 import { policyScopes, routeScopes } from './scope.js';
 import type { TablePolicy, TableRoute } from './table.js';
@@ -35,6 +35,8 @@ interface Entry {
   readonly order: number;
   readonly ends: boolean;
   readonly plugins: readonly string[];
+  /** Set if a path in this folder is all that the rule asks for. */
+  readonly folder: string | undefined;
   /** Set on first use. */
   condition: Condition | undefined;
 }
@@ -88,7 +90,8 @@ export class RuleSelector {
       const own = policy.clientIP && clientIP.overriddenBy(policy.clientIP);
       for (const rule of policy.rules) {
         const [shadow, ends, plugins] = [isShadow(policy, rule), endsPolicy(rule), keyPlugins(rule)];
-        this.add({ policy, rule, shadow, clientIP: own, order: order++, ends, plugins, condition: undefined });
+        const folder = rule.when?.length === 1 && !rule.unless ? onlyFolder(rule.when[0]!) : undefined;
+        this.add({ policy, rule, shadow, clientIP: own, order: order++, ends, plugins, folder, condition: undefined });
       }
     }
     this.unrouted = this.lookUp(undefined);
@@ -132,16 +135,14 @@ export class RuleSelector {
     // A shadow rule skips only later shadow rules, so that trying it out changes nothing that is enforced.
     let shadowEnded: TablePolicy | undefined;
     for (const entry of entries) {
-      const { policy, rule, shadow, clientIP, order, plugins } = entry;
+      const { policy, rule, shadow, clientIP, order, plugins, folder } = entry;
       if (entry === previous || policy === ended || (shadow && policy === shadowEnded)) continue;
       previous = entry;
       const client = clientIP ? clientIP.resolve(request.peer, request) : request.client;
-      const params = (entry.condition ??= compileCondition(rule.when, rule.unless)).test(
-        request,
-        path,
-        client,
-        repeats,
-      );
+      const params =
+        folder === undefined
+          ? (entry.condition ??= compileCondition(rule.when, rule.unless)).test(request, path, client, repeats)
+          : matchFolder(folder, path);
       if (!params) continue;
       const { ipv6Prefix } = clientIP ?? this.clientIP;
       matches = appended(matches, { policy, rule, shadow, params, client, ipv6Prefix, plugins, order });

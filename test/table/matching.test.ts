@@ -125,6 +125,36 @@ describe('Router', () => {
     );
   });
 
+  test('the short cut for a folder takes what the whole Match takes, in a Route and in a rule', () => {
+    const path = fc.constantFrom('/**', '/a/**', '/A/**', '/a/b/**', '/%61/**', '/a*/**', '/a');
+    const rest = fc.constantFrom({}, { methods: ['POST'] }, { ignoreCase: true }, { headers: [{ name: 'h' }] });
+    const match = fc.tuple(path, rest).map(([path, rest]) => ({ path, ...rest }));
+    const maybe = fc.option(fc.tuple(match), { nil: undefined, freq: 2 });
+    const target = fc.constantFrom('/', '/a', '/a/', '/A/x', '/ab', '/a/b', '/a/bc', '/a/b/c');
+    const seen = { true: 0, false: 0 };
+    fc.assert(
+      fc.property(
+        fc.array(match, { minLength: 1, maxLength: 2 }),
+        maybe,
+        maybe,
+        target,
+        (when, unless, within, path) => {
+          const request = requestOf(path);
+          const any = (matches) => matches.some((each) => holds(each, request));
+          const expected = any(when) && !any(unless ?? []);
+          seen[`${expected}`]++;
+          const rules = [{ name: 'r', when, unless, limits }];
+          expect(selected([policy('p', { rules })], path)).toEqual(expected ? ['r'] : []);
+          const [entry] = tableOf([route('r', { matches: when, unless })]).routes;
+          const found = new Router({ routes: [{ ...entry, within }], policies: [] }).find(request);
+          expect(found !== undefined).toBe(expected && (!within || any(within)));
+        },
+      ),
+      { seed: 3, numRuns: 600 },
+    );
+    expect(Math.min(seen.true, seen.false)).toBeGreaterThan(100);
+  });
+
   const guard = (name) => [{ require: { anyOf: [{ headers: [{ name }] }] } }];
   test.each([
     '//admin/x',
