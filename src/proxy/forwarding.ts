@@ -44,8 +44,7 @@ function outgoingTo(target: Target, exchange: Exchange, facts: RequestFacts): Ou
   const { plan, body } = exchange;
   const context = exchange.filtering?.context;
   const upstream = context?.upstream;
-  const keepsHost =
-    (plan.route?.preserveHost ?? target.kind !== 'url') && facts.authority !== '' && !context?.withholdsHost;
+  const keepsHost = (plan.preserveHost ?? target.kind !== 'url') && facts.authority !== '' && !context?.withholdsHost;
   const host = upstream?.host ?? (keepsHost ? facts.authority : target.authority);
   const { path, search } = upstream ?? facts.target;
   const headers = ['Host', host];

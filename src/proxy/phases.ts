@@ -37,13 +37,13 @@ export function serve(exchange: Exchange): void {
   if (match === AMBIGUOUS)
     return responder.refuse(400, 'the request can be read in ways that lead to different routes');
   if (match) {
-    facts.route = match.route.id;
-    exchange.plan = services.plans.of(match.route);
+    exchange.plan = services.plans.of(match);
+    facts.route = exchange.plan.id;
   }
   exchange.upstreamHeaders = upstreamHeaders(exchange, head, facts, active);
 
   const phases = new Phases(exchange, facts, active, match?.params ?? NO_PARAMS);
-  if (match && (match.route.filters?.length || match.route.broken !== undefined)) phases.runFiltered();
+  if (exchange.plan.isFiltered) phases.runFiltered();
   else phases.runLimits();
 }
 
@@ -69,7 +69,7 @@ function upstreamHeaders(
     );
   }
   passedHeaders.push(REQUEST_ID, exchange.requestId);
-  if (plan.route?.forwardedHeaders?.enabled === false) return passedHeaders;
+  if (!plan.sendsForwardedHeaders) return passedHeaders;
   const hop = { peer: peer.address.text, trusted, scheme: peer.scheme, authority, hasForwardedHeaders };
   return (plan.balancer ? forwardToBackend : forwardToApplication)(passedHeaders, hop, plan.prefix);
 }

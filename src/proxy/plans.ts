@@ -1,8 +1,9 @@
 import { durationMs } from '../api/duration.js';
+import type { RouteMatch } from '../table/router.js';
 import type { TableBackend, TableRoute } from '../table/table.js';
 import { RouteMetrics, type ProxyMetrics } from './metrics.js';
 import type { Timeouts } from './upstream/attempt.js';
-import { Balancer } from './upstream/balancer.js';
+import { Balancer, type Strategy } from './upstream/balancer.js';
 import { Breaker } from './upstream/breaker.js';
 import { RetryPolicy } from './upstream/retries.js';
 import type { Group, Upstreams } from './upstream/upstreams.js';
@@ -10,10 +11,14 @@ import type { Group, Upstreams } from './upstream/upstreams.js';
 /** In a larger table, a Route is prepared, and gets its time series, with its first request. */
 const MOST_ROUTES_PREPARED_AT_ONCE = 200;
 
-/** What is worked out once for a Route, or for the requests that no Route takes. */
+/** What is worked out once for a Route, or for the requests that no Route takes. The usual request reads only this. */
 export interface Plan {
   readonly route: TableRoute | undefined;
   readonly id: string;
+  /** It has filters, or is broken. */
+  readonly isFiltered: boolean;
+  readonly sendsForwardedHeaders: boolean;
+  readonly preserveHost: boolean | undefined;
   /** Undefined: the listener's application. */
   readonly balancer: Balancer | undefined;
   readonly mirrors: ReadonlyMap<TableBackend, Balancer> | undefined;
@@ -39,7 +44,9 @@ export class Plans {
   readonly unrouted: Plan;
   private byId = new Map<string, Plan>();
   /** The same plans. In a large table, finding one by its id reads several times as much memory. */
-  private byRoute = new WeakMap<TableRoute, Plan>();
+  private inOrder: (Plan | undefined)[] = [];
+  /** With one fixed address there is no turn to keep, so Routes share a Balancer, which stays in the processor's cache. */
+  private readonly byAddress = new Map<string, Balancer>();
   private guarded = false;
 
   constructor(
@@ -50,13 +57,12 @@ export class Plans {
     this.unrouted.metrics.startAtZero();
   }
 
-  of(route: TableRoute): Plan {
-    let plan = this.byRoute.get(route);
-    if (plan) return plan;
+  of({ route, order }: RouteMatch): Plan {
+    let plan = this.inOrder[order];
+    if (plan?.route === route) return plan;
     plan = this.byId.get(route.id) ?? this.prepare(route, undefined);
     this.byId.set(route.id, plan);
-    this.byRoute.set(route, plan);
-    return plan;
+    return (this.inOrder[order] = plan);
   }
 
   /** For a Route that has been prepared. */
@@ -68,6 +74,7 @@ export class Plans {
     const isSmall = routes.length <= MOST_ROUTES_PREPARED_AT_ONCE;
     const guardChanged = guarded !== this.guarded;
     this.guarded = guarded;
+    this.byAddress.clear();
     const next = new Map<string, Plan>();
     for (const route of routes) {
       const old = this.byId.get(route.id);
@@ -77,7 +84,7 @@ export class Plans {
       next.set(route.id, plan);
     }
     this.byId = next;
-    this.byRoute = new WeakMap();
+    this.inOrder = routes.map(() => undefined);
   }
 
   groupsInUse(): Group[] {
@@ -96,16 +103,15 @@ export class Plans {
 
   private prepare(route: TableRoute | undefined, old: Plan | undefined): Plan {
     const id = route?.id ?? '';
-    const balance = (backends: readonly TableBackend[]): Balancer =>
-      new Balancer(
-        backends.map((backend) => this.upstreams.target(backend, this.guarded)),
-        route?.loadBalancer,
-      );
+    const balance = (backends: readonly TableBackend[]): Balancer => this.balancer(backends, route?.loadBalancer);
     const settings = route?.circuitBreaker;
     if (settings) old?.breaker?.configure(settings);
     return {
       route,
       id,
+      isFiltered: Boolean(route?.filters?.length) || route?.broken !== undefined,
+      sendsForwardedHeaders: route?.forwardedHeaders?.enabled !== false,
+      preserveHost: route?.preserveHost,
       balancer: route?.backends.length ? balance(route.backends) : undefined,
       mirrors:
         route?.mirrors && new Map(route.mirrors.map((backend) => [backend, balance([{ ...backend, weight: 1 }])])),
@@ -115,5 +121,15 @@ export class Plans {
       breaker: settings && (old?.breaker ?? new Breaker(settings)),
       metrics: old?.metrics ?? new RouteMetrics(this.metrics, id),
     };
+  }
+
+  private balancer(backends: readonly TableBackend[], strategy: Strategy | undefined): Balancer {
+    const address = backends.length === 1 && backends[0]?.kind !== 'service' ? JSON.stringify(backends) : undefined;
+    const known = address === undefined ? undefined : this.byAddress.get(address);
+    if (known) return known;
+    const targets = backends.map((backend) => this.upstreams.target(backend, this.guarded));
+    const balancer = new Balancer(targets, strategy);
+    if (address !== undefined) this.byAddress.set(address, balancer);
+    return balancer;
   }
 }

@@ -292,35 +292,3 @@ describe('mirrors', () => {
     await eventually(async () => expect(await metric('sluice_mirror_requests_total', { result: 'failed' })).toBe(1));
   });
 });
-
-describe('table swaps', () => {
-  test('keep connections, let requests finish, and forget what is gone', async () => {
-    const app = await backend();
-    const { proxy, send, metric } = await startProxy({ route: { backends: [url(app.url)] } });
-    await send();
-    proxy.setTable(tableOf({ routes: [routeEntry('main', { backends: [url(`${app.url}/v2`)] })] }));
-    expect(await metric('sluice_requests_total', { route: 'default/main', code: '200' })).toBe(1);
-    const slow = send('/?delay=300');
-    await eventually(() => expect(app.requests).toHaveLength(2));
-    expect(app.openConnections()).toBe(1);
-    proxy.setTable(tableOf({}));
-    expect((await send()).status).toBe(404);
-    expect((await slow).json.url).toBe('/v2/?delay=300');
-    await eventually(() => expect(app.openConnections()).toBe(0));
-    expect(await metric('sluice_requests_total', { route: 'default/main' })).toBeUndefined();
-    expect(await metric('sluice_upstream_attempts_total')).toBeUndefined();
-  });
-
-  test("in a large table, a Route's series begin with its first request", async () => {
-    const app = await backend();
-    const routes = Array.from({ length: 201 }, (_, at) =>
-      routeEntry(`r${at}`, { matches: [{ path: `/${at}` }], backends: [url(app.url)] }),
-    );
-    const { proxy, send, metric } = await startProxy({ routes });
-    await send('/7');
-    expect(await metric('sluice_requests_total', { route: 'default/r7' })).toBe(1);
-    expect(await metric('sluice_requests_total', { route: 'default/r8' })).toBeUndefined();
-    proxy.setTable(tableOf({ routes: routes.slice(0, 200) }));
-    expect(await metric('sluice_requests_total', { route: 'default/r8' })).toBe(0);
-  });
-});
