@@ -27,13 +27,22 @@ export function forwardedScheme(headers: readonly string[]): Hop['scheme'] | und
   return first === 'https' || first === 'http' ? first : undefined;
 }
 
-/** For a backend: extends a trusted peer's `X-Forwarded-*` and replaces anyone else's. It may edit `headers`. */
-export function forwardToBackend(headers: string[], hop: Hop, prefix: string | undefined): string[] {
-  const { peer, scheme, authority } = hop;
+/** Most requests name the host that the one before did. */
+let latest = { authority: '', scheme: '', host: '', port: '' };
+
+function hostAndPort({ authority, scheme }: Hop): Readonly<Record<'host' | 'port', string>> {
+  if (authority === latest.authority && scheme === latest.scheme) return latest;
   const colon = authority.lastIndexOf(':');
   const hasPort = colon > authority.lastIndexOf(']');
   const port = (hasPort && authority.slice(colon + 1)) || defaultPort(scheme);
   const host = hasPort && port === defaultPort(scheme) ? authority.slice(0, colon) : authority;
+  return (latest = { authority, scheme, host, port });
+}
+
+/** For a backend: extends a trusted peer's `X-Forwarded-*` and replaces anyone else's. It may edit `headers`. */
+export function forwardToBackend(headers: string[], hop: Hop, prefix: string | undefined): string[] {
+  const { peer, scheme } = hop;
+  const { host, port } = hostAndPort(hop);
 
   if (!hop.hasForwardedHeaders || !hop.trusted) {
     const result = hop.hasForwardedHeaders ? without(headers, (name) => roleOf(name) === 'forwarded') : headers;

@@ -1,6 +1,7 @@
 /** Helpers for headers as flat lists, in which names and Latin-1 values alternate. */
 
 export const REQUEST_ID = 'X-Request-Id';
+export const FORWARDED_NAMES = ['For', 'Host', 'Proto', 'Port', 'Prefix'].map((name) => `X-Forwarded-${name}`);
 
 export type HeaderRole =
   'connection' | 'upgrade' | 'encoding' | 'hop' | 'length' | 'host' | 'expect' | 'id' | 'forwarded';
@@ -19,10 +20,7 @@ const ROLES = new Map<string, HeaderRole>([
   ['expect', 'expect'],
   ['x-request-id', 'id'],
   ['forwarded', 'forwarded'],
-  ...['for', 'host', 'proto', 'port', 'prefix'].map((name): [string, HeaderRole] => [
-    `x-forwarded-${name}`,
-    'forwarded',
-  ]),
+  ...FORWARDED_NAMES.map((name): [string, HeaderRole] => [name.toLowerCase(), 'forwarded']),
 ]);
 
 // The usual spelling needs no change of case.

@@ -7,7 +7,8 @@ import { ServerResponse, type IncomingMessage } from 'node:http';
 import { connect, createServer, type Socket } from 'node:net';
 import { Writable } from 'node:stream';
 import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
-import { readResponseHead } from '../../src/proxy/headers.js';
+import { forwardToBackend } from '../../src/proxy/forwarded.js';
+import { headerValue, readResponseHead } from '../../src/proxy/headers.js';
 import { newRequestId } from '../../src/proxy/request-id.js';
 import { withBoundedQueue, withDirectReads } from '../../src/proxy/upstream/direct-reads.js';
 import { wholeResponse, type Head } from '../../src/proxy/whole-response.js';
@@ -156,6 +157,22 @@ test("a response's headers never show an earlier response's text", () => {
     }),
     { seed: 6, numRuns: 500 },
   );
+});
+
+test("the forwarded host and port are never an earlier request's", () => {
+  const cases = [
+    ['http', '', undefined, '80'],
+    ['http', 'a', 'a', '80'],
+    ['https', 'a', 'a', '443'],
+    ['http', 'a:443', 'a:443', '443'],
+    ['https', 'a:443', 'a', '443'],
+    ['https', 'b:443', 'b', '443'],
+  ] as const;
+  for (const [scheme, authority, host, port] of cases.flatMap((first) => cases.flatMap((next) => [first, next]))) {
+    const hop = { peer: '192.0.2.1', trusted: false, scheme, authority, hasForwardedHeaders: false };
+    const headers = forwardToBackend([], hop, undefined);
+    expect([headerValue(headers, 'x-forwarded-host'), headerValue(headers, 'x-forwarded-port')]).toEqual([host, port]);
+  }
 });
 
 test('request ids are distinct UUIDs', () => {

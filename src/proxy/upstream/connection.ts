@@ -2,14 +2,19 @@ import type { LookupFunction, OnReadOpts, Socket } from 'node:net';
 import type * as undici from 'undici';
 // undici's entry point also loads fetch, WebSocket, caches and mocks, which cost start-up time and memory.
 import buildConnector from 'undici/lib/core/connect.js';
+import constants from 'undici/lib/core/constants.js';
 import Client from 'undici/lib/dispatcher/client.js';
 import { MAX_HEADER_BYTES } from '../bounds.js';
 import { Deadline } from '../deadline.js';
+import { FORWARDED_NAMES, REQUEST_ID } from '../headers.js';
 import { withBoundedQueue, withDirectReads } from './direct-reads.js';
 
 /** Below the 5 s after which many servers close an idle connection. A server's `Keep-Alive` hint overrides it. */
 const KEEP_ALIVE_MS = 4000;
 const MAX_KEEP_ALIVE_MS = 60_000;
+
+// undici lowers and checks, on each request, every header name that is not in this list. Sluice's own are valid.
+for (const name of [REQUEST_ID, ...FORWARDED_NAMES]) constants.headerNameLowerCasedRecord[name] = name.toLowerCase();
 
 export type Connector = (options: undici.buildConnector.Options, callback: undici.buildConnector.Callback) => Socket;
 

@@ -5,3 +5,8 @@ declare module 'undici/lib/dispatcher/client.js' {
 declare module 'undici/lib/core/connect.js' {
   export { buildConnector as default } from 'undici';
 }
+
+declare module 'undici/lib/core/constants.js' {
+  const constants: { headerNameLowerCasedRecord: Record<string, string> };
+  export default constants;
+}
