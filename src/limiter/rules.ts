@@ -1,5 +1,4 @@
 import type { Rule } from '../api/policy.js';
-import { combined } from '../table/combined.js';
 import type { RuleMatch } from '../table/rules.js';
 import type { TablePolicy } from '../table/table.js';
 import type { Family, Metrics, Series } from '../telemetry/metrics.js';
@@ -86,21 +85,32 @@ export class ActiveRules {
     const rules = new Map<Rule, ActiveRule>();
     const degraded = this.degraded.series(policy.id);
     for (const plan of planPolicy(policy)) {
-      const limits: ActiveLimit[] = [];
-      const applied = this.decisions.series(policy.id, plan.name, '', resultOf(plan));
-      const rule: ActiveRule = combined(plan, { limits, degraded, applied });
-      for (const limit of plan.limits) {
-        const exceeded = this.decisions.series(
-          policy.id,
-          plan.name,
-          limit.name,
-          plan.shadow ? 'shadow_limited' : 'limited',
-        );
-        limits.push(combined(limit, { rule, labels: limitLabels(limit, limit.meter), exceeded }));
-      }
-      rules.set(plan.spec, rule);
+      rules.set(plan.spec, this.activate(plan, degraded));
     }
     this.prepared.set(policy, rules);
     return rules;
+  }
+
+  /** Field by field, those that every request reads first: V8 would keep most fields of a copy in a second object. */
+  private activate(plan: RulePlan, degraded: Series): ActiveRule {
+    const { spec, policy, action, parts, settles, name, shadow, entries } = plan;
+    const limits = new Array<ActiveLimit>(plan.limits.length);
+    const applied = this.decisions.series(policy.id, name, '', resultOf(plan));
+    const rule = { spec, policy, action, parts, limits, settles, applied, name, shadow, entries, degraded };
+    plan.limits.forEach((limit, index) => {
+      limits[index] = {
+        keyPrefix: limit.keyPrefix,
+        kind: limit.kind,
+        meter: limit.meter,
+        cost: limit.cost,
+        labels: limitLabels(limit, limit.meter),
+        sharesKeys: limit.sharesKeys,
+        refundable: limit.refundable,
+        rule,
+        name: limit.name,
+        exceeded: this.decisions.series(policy.id, name, limit.name, shadow ? 'shadow_limited' : 'limited'),
+      };
+    });
+    return rule;
   }
 }

@@ -91,10 +91,17 @@ const REPLY_HEAD = 16;
 
 function readCells(reply: Buffer): Cell[] {
   const cells: Cell[] = [];
+  const view = new DataView(reply.buffer, reply.byteOffset, reply.length);
+  const read = (offset: number): number => view.getFloat64(offset, true);
   for (let offset = REPLY_HEAD; offset < reply.length;) {
     const start = offset + 8;
-    offset = start + reply.readDoubleLE(offset);
-    cells.push({ state: decodeState(reply, start, offset), changedBy: undefined });
+    offset = start + read(offset);
+    // Nearly every state is four doubles, and a list that is made whole need not grow.
+    const state =
+      offset - start === 32
+        ? [read(start), read(start + 8), read(start + 16), read(start + 24)]
+        : decodeState(reply, start, offset);
+    cells.push({ state, changedBy: undefined });
   }
   return cells;
 }
