@@ -86,10 +86,12 @@ export class ReferenceResolver {
       return { kind: 'url', url, weight };
     }
     const { name, port } = reference;
-    if (this.setting === 'standalone') return { kind: 'dns', authority: `${name}:${port}`, weight };
+    if (this.setting === 'standalone' && isCallable(name)) return { kind: 'dns', authority: `${name}:${port}`, weight };
     const { namespace } = this.route.metadata;
     const service = findResource(this.resources.services, namespace, name);
-    if (!service) {
+    if (this.setting === 'standalone') {
+      this.unresolved('ServiceInvalid', [...path, 'service', 'name'], `"${name}" is not a host name`);
+    } else if (!service) {
       this.unresolved(
         'ServiceNotFound',
         [...path, 'service', 'name'],

@@ -8,6 +8,7 @@ import { tableSchema } from '../../src/table/table.js';
 import { silentLogger } from '../../src/telemetry/logger.js';
 import { Metrics } from '../../src/telemetry/metrics.js';
 import { route } from '../support/sluice.js';
+import { tableOf } from '../support/tables.js';
 
 const filters = (count: number) => Array(count).fill({ requestHeaders: { set: { a: 'b' } } });
 
@@ -38,4 +39,10 @@ test.each<[object, boolean]>([
   );
   expect(new Proxy({ metrics: new Metrics(), logger: silentLogger }).setTable(tableSchema.parse(table))).toEqual([]);
   expect(table.routes.map((entry) => entry.broken !== undefined)).toEqual([broken]);
+});
+
+test('a standalone proxy takes its table although the name of a Service is no host name', () => {
+  const table = tableOf([route('r', { backends: [{ service: { name: '99999999999', port: 80 } }] })]);
+  expect(new Proxy({ metrics: new Metrics(), logger: silentLogger }).setTable(tableSchema.parse(table))).toEqual([]);
+  expect(table.routes[0]?.broken).toContain('spec.backends[0].service.name: "99999999999" is not a host name');
 });
