@@ -11,7 +11,7 @@ import type { Group, Upstreams } from './upstream/upstreams.js';
 /** In a larger table, a Route is prepared, and gets its time series, with its first request. */
 const MOST_ROUTES_PREPARED_AT_ONCE = 200;
 
-/** What is worked out once for a Route, or for the requests that no Route takes. The usual request reads only this. */
+/** What is worked out once for a Route, or for the requests that no Route takes. */
 export interface Plan {
   readonly route: TableRoute | undefined;
   readonly id: string;
@@ -45,22 +45,23 @@ export class Plans {
   private byId = new Map<string, Plan>();
   /** The same plans. In a large table, finding one by its id reads several times as much memory. */
   private inOrder: (Plan | undefined)[] = [];
-  /** With one fixed address there is no turn to keep, so Routes share a Balancer, which stays in the processor's cache. */
-  private readonly byAddress = new Map<string, Balancer>();
+  /** One fixed backend leaves a strategy nothing to choose, so Routes share its Balancer, which stays in the processor's cache. */
+  private readonly byBackend = new Map<string, Balancer>();
   private guarded = false;
 
   constructor(
     private readonly upstreams: Upstreams,
     private readonly metrics: ProxyMetrics,
   ) {
-    this.unrouted = this.prepare(undefined, undefined);
+    this.unrouted = this.prepare(undefined, undefined, false);
     this.unrouted.metrics.startAtZero();
   }
 
   of({ route, order }: RouteMatch): Plan {
     let plan = this.inOrder[order];
     if (plan?.route === route) return plan;
-    plan = this.byId.get(route.id) ?? this.prepare(route, undefined);
+    plan = this.byId.get(route.id);
+    if (plan?.route !== route) plan = this.prepare(route, plan, this.guarded);
     this.byId.set(route.id, plan);
     return (this.inOrder[order] = plan);
   }
@@ -70,24 +71,26 @@ export class Plans {
     return this.byId.get(id);
   }
 
+  /** If it throws, the plans and the guard are as before. */
   setRoutes(routes: readonly TableRoute[], guarded: boolean): void {
     const isSmall = routes.length <= MOST_ROUTES_PREPARED_AT_ONCE;
     const guardChanged = guarded !== this.guarded;
-    this.guarded = guarded;
-    this.byAddress.clear();
     const next = new Map<string, Plan>();
     for (const route of routes) {
       const old = this.byId.get(route.id);
       if (!old && !isSmall) continue;
-      const plan = old?.route === route && !guardChanged ? old : this.prepare(route, old);
+      const plan = old?.route === route && !guardChanged ? old : this.prepare(route, old, guarded);
       if (isSmall && plan !== old) plan.metrics.startAtZero();
       next.set(route.id, plan);
     }
+    this.guarded = guarded;
     this.byId = next;
     this.inOrder = routes.map(() => undefined);
   }
 
-  groupsInUse(): Group[] {
+  /** All other groups are about to be closed, so no Balancer is handed out again that may lead to one. */
+  groupsToKeep(): Group[] {
+    this.byBackend.clear();
     return [...this.byId.values()]
       .flatMap(({ balancer, mirrors }) => [...(balancer ? [balancer] : []), ...(mirrors?.values() ?? [])])
       .flatMap(({ targets }) => targets.map(({ group }) => group));
@@ -101,9 +104,10 @@ export class Plans {
     }
   }
 
-  private prepare(route: TableRoute | undefined, old: Plan | undefined): Plan {
+  private prepare(route: TableRoute | undefined, old: Plan | undefined, guarded: boolean): Plan {
     const id = route?.id ?? '';
-    const balance = (backends: readonly TableBackend[]): Balancer => this.balancer(backends, route?.loadBalancer);
+    const balance = (backends: readonly TableBackend[]): Balancer =>
+      this.balancer(backends, route?.loadBalancer, guarded);
     const settings = route?.circuitBreaker;
     if (settings) old?.breaker?.configure(settings);
     return {
@@ -123,13 +127,14 @@ export class Plans {
     };
   }
 
-  private balancer(backends: readonly TableBackend[], strategy: Strategy | undefined): Balancer {
-    const address = backends.length === 1 && backends[0]?.kind !== 'service' ? JSON.stringify(backends) : undefined;
-    const known = address === undefined ? undefined : this.byAddress.get(address);
+  private balancer(backends: readonly TableBackend[], strategy: Strategy | undefined, guarded: boolean): Balancer {
+    const isFixed = backends.length === 1 && backends[0]?.kind !== 'service';
+    const key = isFixed ? JSON.stringify([backends, guarded]) : undefined;
+    const known = key === undefined ? undefined : this.byBackend.get(key);
     if (known) return known;
-    const targets = backends.map((backend) => this.upstreams.target(backend, this.guarded));
+    const targets = backends.map((backend) => this.upstreams.target(backend, guarded));
     const balancer = new Balancer(targets, strategy);
-    if (address !== undefined) this.byAddress.set(address, balancer);
+    if (key !== undefined) this.byBackend.set(key, balancer);
     return balancer;
   }
 }

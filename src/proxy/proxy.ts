@@ -200,7 +200,7 @@ export class Proxy {
     const applications = this.frontends.flatMap(
       ({ application }) => application?.targets.map(({ group }) => group) ?? [],
     );
-    this.upstreams.retain(new Set([...applications, ...this.services.plans.groupsInUse()]));
+    this.upstreams.retain(new Set([...applications, ...this.services.plans.groupsToKeep()]));
     this.services.plans.refreshMetrics();
   }
 }

@@ -38,7 +38,7 @@ export function hashOf(folder: string): number {
   return hash;
 }
 
-/** Narrows many Matches to the few that could hold, by host and path, so lookups stay flat as tables grow. */
+/** Narrows many Matches to the few that could hold, by host and path, so lookups stay flat as tables grow. `T` is no array. */
 export class MatchIndex<T extends object> {
   private readonly anyHost: Folders<T> = new Map();
   private readonly byHost = new Map<string, Folders<T>>();

@@ -36,7 +36,7 @@ interface Entry {
   readonly ends: boolean;
   readonly plugins: readonly string[];
   /** Set if a path in this folder is all that the rule asks for. */
-  readonly folder: string | undefined;
+  readonly onlyFolder: string | undefined;
   /** Set on first use. */
   condition: Condition | undefined;
 }
@@ -91,7 +91,17 @@ export class RuleSelector {
       for (const rule of policy.rules) {
         const [shadow, ends, plugins] = [isShadow(policy, rule), endsPolicy(rule), keyPlugins(rule)];
         const folder = rule.when?.length === 1 && !rule.unless ? onlyFolder(rule.when[0]!) : undefined;
-        this.add({ policy, rule, shadow, clientIP: own, order: order++, ends, plugins, folder, condition: undefined });
+        this.add({
+          policy,
+          rule,
+          shadow,
+          clientIP: own,
+          order: order++,
+          ends,
+          plugins,
+          onlyFolder: folder,
+          condition: undefined,
+        });
       }
     }
     this.unrouted = this.lookUp(undefined);
@@ -135,7 +145,7 @@ export class RuleSelector {
     // A shadow rule skips only later shadow rules, so that trying it out changes nothing that is enforced.
     let shadowEnded: TablePolicy | undefined;
     for (const entry of entries) {
-      const { policy, rule, shadow, clientIP, order, plugins, folder } = entry;
+      const { policy, rule, shadow, clientIP, order, plugins, onlyFolder: folder } = entry;
       if (entry === previous || policy === ended || (shadow && policy === shadowEnded)) continue;
       previous = entry;
       const client = clientIP ? clientIP.resolve(request.peer, request) : request.client;

@@ -60,8 +60,9 @@ describe('table swaps', () => {
         expect([
           await answerers(1, '/open'),
           await answerers(1, '/closed'),
+          await answerers(1, '//closed/x'),
           await answerers(1, '/closed', { headers: { 'x-pass': '1' } }),
-        ]).toEqual([['open'], [401], ['closed']]);
+        ]).toEqual([['open'], [401], [401], ['closed']]);
       }
     });
 
@@ -74,6 +75,24 @@ describe('table swaps', () => {
       expect([await answerers(1, '/a'), await answerers(1, '/b')]).toEqual([[502], [502]]);
       proxy.setTable(tableOf({ routes }));
       expect([await answerers(1, '/a'), await answerers(1, '/b')]).toEqual([['app'], ['app']]);
+    });
+
+    test('a refused table changes no guard, and leaves no closed pool in use', async () => {
+      const app = await backend({ name: 'app' });
+      const backends = [url(app.url)];
+      const routes = [at('a', {}), at('b', {}), at('c', { backends }), ...others];
+      const unusable = [{ kind: 'dns', authority: '99999999999:80', weight: 1 }];
+      const refused = [at('a', { backends }), at('b', { backends: unusable }), ...routes.slice(2)];
+      for (const sharedGateway of [true, false]) {
+        const { proxy, answerers, metric } = await startProxy({});
+        proxy.setTable(tableOf({ routes, sharedGateway }));
+        await Promise.all([answerers(1, '/a'), answerers(1, '/b')]);
+        expect(() => proxy.setTable(tableOf({ routes: refused, sharedGateway: false }))).toThrow('Invalid URL');
+        // A scrape closes the pools that no Route uses.
+        await metric('sluice_requests_total');
+        expect(await answerers(1, '/c')).toEqual([sharedGateway ? 502 : 'app']);
+        if (!sharedGateway) expect(await metric('sluice_upstream_attempts_total', { result: 'answered' })).toBe(1);
+      }
     });
 
     test('Routes to the same servers keep their own paths and turns', async () => {
