@@ -36,7 +36,8 @@ function hostAndPort({ authority, scheme }: Hop): Readonly<Record<'host' | 'port
   const hasPort = colon > authority.lastIndexOf(']');
   const port = (hasPort && authority.slice(colon + 1)) || defaultPort(scheme);
   const host = hasPort && port === defaultPort(scheme) ? authority.slice(0, colon) : authority;
-  return (latest = { authority, scheme, host, port });
+  latest = { authority, scheme, host, port };
+  return latest;
 }
 
 /** For a backend: extends a trusted peer's `X-Forwarded-*` and replaces anyone else's. It may edit `headers`. */
