@@ -16,6 +16,10 @@ buildSync({
   bundle: true,
   splitting: true,
   format: 'esm',
+  // V8 keeps each file's text, at two bytes a character if even a comment is not Latin-1. Names stay, for stack traces.
+  minifyWhitespace: true,
+  lineLimit: 200,
+  legalComments: 'linked',
   platform: 'node',
   target: 'node20',
   external: Object.keys(dependencies).filter((name) => !BUNDLED.includes(name)),
