@@ -9,7 +9,7 @@ const keptAlive: object[] = [];
 
 /**
  * V8 sizes its heap for a machine of its own, and a sidecar is in every pod. These settings are the ones that still
- * act after start-up, so they hold however `node` was called.
+ * act after start-up, so they hold however `node` was called. Call it before the proxy's code is loaded.
  */
 export function tuneHeap(): void {
   // V8 would recompile undici's WebAssembly parser after the first responses, which briefly takes about 35 MB.
@@ -24,12 +24,20 @@ export function tuneHeap(): void {
   // A full collection that finds no queued tick drops their hidden class, which slows `nextTick` for good.
   process.nextTick(() => keptAlive.push(executionAsyncResource()));
 
-  // The young generation's maximum is fixed at start-up, but its rate of growth is not.
-  let mayGrow = true;
+  // Nearly all that start-up allocates survives, which would grow the young generation of a proxy that then sits idle.
+  setYoungGrowth(false);
+}
+
+/** Lets the young generation grow once there are requests. Its maximum is fixed at start-up, but its rate of growth is not. */
+export function growHeapOnceServing(proxy: { readonly lastRequestAtMs: number }): void {
+  let mayGrow = false;
   new PerformanceObserver(() => {
     const young = getHeapSpaceStatistics().find(({ space_name }) => space_name === 'new_space');
-    if (mayGrow === (young?.space_size ?? 0) < YOUNG_GENERATION_BYTES * 0.75) return;
-    mayGrow = !mayGrow;
-    setFlagsFromString(`--semi-space-growth-factor=${mayGrow ? 2 : 1}`);
+    const shouldGrow = proxy.lastRequestAtMs > 0 && (young?.space_size ?? 0) < YOUNG_GENERATION_BYTES * 0.75;
+    if (shouldGrow !== mayGrow) setYoungGrowth((mayGrow = shouldGrow));
   }).observe({ type: 'gc' });
+}
+
+function setYoungGrowth(mayGrow: boolean): void {
+  setFlagsFromString(`--semi-space-growth-factor=${mayGrow ? 2 : 1}`);
 }

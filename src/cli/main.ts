@@ -40,6 +40,13 @@ function command(
   return declared.action(async () => (await load()).run(declared.args, declared.opts<never>()));
 }
 
+function withTunedHeap(load: () => Promise<CommandModule>): () => Promise<CommandModule> {
+  return async () => {
+    (await import('./heap.js')).tuneHeap();
+    return load();
+  };
+}
+
 const CONFIG = ['--config <path>', 'a manifest file or folder; may be repeated', collect] as const;
 const TRUSTED = [
   '--trusted-proxies <cidrs>',
@@ -67,10 +74,15 @@ function counterFlags(declared: Command): Command {
     );
 }
 
-command('proxy', 'Run the proxy with no cluster, from manifests in files.', () => import('./proxy.js'), [
-  'sluice proxy --config policy.yaml --upstream http://localhost:3000',
-  'sluice proxy --config gateway/ --store redis://localhost:6379 --access-log json',
-])
+command(
+  'proxy',
+  'Run the proxy with no cluster, from manifests in files.',
+  withTunedHeap(() => import('./proxy.js')),
+  [
+    'sluice proxy --config policy.yaml --upstream http://localhost:3000',
+    'sluice proxy --config gateway/ --store redis://localhost:6379 --access-log json',
+  ],
+)
   .requiredOption(...CONFIG)
   .option('--upstream <url>', 'the application; without it, requests that no Route matches get 404')
   .option('--listen <host:port>', 'where to take requests (default: :8080)', parseListenAddress)
@@ -161,7 +173,11 @@ command(
   .option('--profile <name>', 'an active Spring profile; repeat it, or put commas between', collect)
   .option('--gateway <name>', 'attach the manifests to this shared gateway');
 
-command('sidecar', undefined, () => import('./sidecar.js'))
+command(
+  'sidecar',
+  undefined,
+  withTunedHeap(() => import('./sidecar.js')),
+)
   .requiredOption('--operator <url>', 'where to get tables')
   .option('--listen <host:port>', "a shared gateway's address", parseListenAddress)
   .option('--tls-listen <host:port>', "a shared gateway's address for TLS", parseListenAddress)

@@ -6,7 +6,7 @@ import type { ListenAddress } from '../telemetry/listen.js';
 import { createLogger, errorMessage } from '../telemetry/logger.js';
 import { loadTable } from './config.js';
 import { InputError, UsageError } from './errors.js';
-import { tuneHeap } from './heap.js';
+import { growHeapOnceServing } from './heap.js';
 import { shutdownSignal, startRuntime } from './runtime.js';
 
 interface ProxyFlags {
@@ -25,7 +25,6 @@ const DEFAULT_LISTEN: ListenAddress = { port: 8080 };
 const DEFAULT_ADMIN: ListenAddress = { port: 15090 };
 
 export async function run(_args: readonly string[], flags: ProxyFlags): Promise<void> {
-  tuneHeap();
   const { config, upstream, trustedProxies } = flags;
   const upstreamProblem = httpUrl.optional().safeParse(upstream).error?.issues[0];
   if (upstreamProblem) throw new UsageError(`--upstream ${upstreamProblem.message}`);
@@ -49,6 +48,7 @@ export async function run(_args: readonly string[], flags: ProxyFlags): Promise<
     throw error instanceof StoreUrlError ? new InputError(`--store: ${error.message}`) : error;
   });
   const { proxy, ports } = runtime;
+  growHeapOnceServing(proxy);
   logger.info(
     { port: ports.listeners[0], adminPort: ports.admin, routes: first.routes.length, policies: first.policies.length },
     'serving',

@@ -9,7 +9,7 @@ import type { Proxy } from '../proxy/proxy.js';
 import type { ListenAddress } from '../telemetry/listen.js';
 import { createLogger } from '../telemetry/logger.js';
 import { UsageError } from './errors.js';
-import { tuneHeap } from './heap.js';
+import { growHeapOnceServing } from './heap.js';
 import { shutdownSignal, startRuntime } from './runtime.js';
 import { SidecarState } from './sidecar-state.js';
 
@@ -58,7 +58,6 @@ function drain(proxy: Proxy, pod: InjectedPod | undefined): void {
 
 /** The proxy in a cluster: a pod's sidecar or a shared gateway. */
 export async function run(_: readonly string[], options: SidecarOptions): Promise<void> {
-  tuneHeap();
   const { operator: url, identityDir: identityFolder = IDENTITY_FOLDER, stateDir = STATE_FOLDER } = options;
   if (!url.startsWith('https://') || !URL.canParse(url)) throw new UsageError('--operator must be an https:// URL');
   const pod = readInjectedPod(process.env);
@@ -80,6 +79,7 @@ export async function run(_: readonly string[], options: SidecarOptions): Promis
     extra: pod && serveKubelet.bind(undefined, { plan: pod.plan, address: pod.addresses[0], isDraining }),
   });
   const { proxy, metrics } = runtime;
+  growHeapOnceServing(proxy);
   const stopWatching = watchForDrain(stateDir, () => {
     logger.info({}, 'draining');
     drain((live.draining = proxy), pod);
