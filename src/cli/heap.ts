@@ -28,8 +28,13 @@ export function tuneHeap(): void {
   setYoungGrowth(false);
 }
 
-/** Lets the young generation grow once there are requests. Its maximum is fixed at start-up, but its rate of growth is not. */
-export function growHeapOnceServing(proxy: { readonly lastRequestAtMs: number }): void {
+/** The settings for after start-up. */
+export function tuneForServing(proxy: { readonly lastRequestAtMs: number }): void {
+  // On a busy core this compiler's jobs queue up, in memory that is never given back. A warm proxy is as fast without it.
+  // Start-up keeps it, or the larger compiler would be paged in by a proxy that then sits idle.
+  setFlagsFromString('--no-maglev');
+
+  // The young generation's maximum is fixed at start-up, but its rate of growth is not.
   let mayGrow = false;
   new PerformanceObserver(() => {
     const young = getHeapSpaceStatistics().find(({ space_name }) => space_name === 'new_space');

@@ -6,7 +6,7 @@ import type { ListenAddress } from '../telemetry/listen.js';
 import { createLogger, errorMessage } from '../telemetry/logger.js';
 import { loadTable } from './config.js';
 import { InputError, UsageError } from './errors.js';
-import { growHeapOnceServing } from './heap.js';
+import { tuneForServing } from './heap.js';
 import { shutdownSignal, startRuntime } from './runtime.js';
 
 interface ProxyFlags {
@@ -48,7 +48,7 @@ export async function run(_args: readonly string[], flags: ProxyFlags): Promise<
     throw error instanceof StoreUrlError ? new InputError(`--store: ${error.message}`) : error;
   });
   const { proxy, ports } = runtime;
-  growHeapOnceServing(proxy);
+  tuneForServing(proxy);
   logger.info(
     { port: ports.listeners[0], adminPort: ports.admin, routes: first.routes.length, policies: first.policies.length },
     'serving',

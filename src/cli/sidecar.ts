@@ -9,7 +9,7 @@ import type { Proxy } from '../proxy/proxy.js';
 import type { ListenAddress } from '../telemetry/listen.js';
 import { createLogger } from '../telemetry/logger.js';
 import { UsageError } from './errors.js';
-import { growHeapOnceServing } from './heap.js';
+import { tuneForServing } from './heap.js';
 import { shutdownSignal, startRuntime } from './runtime.js';
 import { SidecarState } from './sidecar-state.js';
 
@@ -79,7 +79,7 @@ export async function run(_: readonly string[], options: SidecarOptions): Promis
     extra: pod && serveKubelet.bind(undefined, { plan: pod.plan, address: pod.addresses[0], isDraining }),
   });
   const { proxy, metrics } = runtime;
-  growHeapOnceServing(proxy);
+  tuneForServing(proxy);
   const stopWatching = watchForDrain(stateDir, () => {
     logger.info({}, 'draining');
     drain((live.draining = proxy), pod);
