@@ -28,18 +28,21 @@ export function tuneHeap(): void {
   setYoungGrowth(false);
 }
 
-/** The settings for after start-up. */
+/** The settings that wait for the first request. */
 export function tuneForServing(proxy: { readonly lastRequestAtMs: number }): void {
-  // On a busy core this compiler's jobs queue up, in memory that is never given back. A warm proxy is as fast without it.
-  // Start-up keeps it, or the larger compiler would be paged in by a proxy that then sits idle.
-  setFlagsFromString('--no-maglev');
-
-  // The young generation's maximum is fixed at start-up, but its rate of growth is not.
+  let isServing = false;
   let mayGrow = false;
   new PerformanceObserver(() => {
+    if (proxy.lastRequestAtMs === 0) return;
+    // On a busy core Maglev's jobs queue up, in memory that is never given back, and a warm proxy is as fast without it.
+    // Start-up keeps it, or the larger compiler would be paged in by a proxy that then sits idle.
+    if (!isServing) setFlagsFromString('--no-maglev');
+    isServing = true;
+
+    // The young generation's maximum is fixed at start-up, but its rate of growth is not.
     const young = getHeapSpaceStatistics().find(({ space_name }) => space_name === 'new_space');
-    const shouldGrow = proxy.lastRequestAtMs > 0 && (young?.space_size ?? 0) < YOUNG_GENERATION_BYTES * 0.75;
-    if (shouldGrow !== mayGrow) setYoungGrowth((mayGrow = shouldGrow));
+    const hasRoom = (young?.space_size ?? 0) < YOUNG_GENERATION_BYTES * 0.75;
+    if (hasRoom !== mayGrow) setYoungGrowth((mayGrow = hasRoom));
   }).observe({ type: 'gc' });
 }
 
