@@ -2,8 +2,8 @@ import { executionAsyncResource } from 'node:async_hooks';
 import { PerformanceObserver } from 'node:perf_hooks';
 import { getHeapSpaceStatistics, setFlagsFromString } from 'node:v8';
 
-/** Both halves together. It is Node 20's maximum; later releases would take more, and less is slower. */
-const YOUNG_GENERATION_BYTES = 32 << 20;
+/** One of the young generation's two halves. V8 would take 16 MB or more, for no gain in speed that shows. */
+const SEMI_SPACE_BYTES = 12 << 20;
 
 const keptAlive: object[] = [];
 
@@ -25,13 +25,13 @@ export function tuneHeap(): void {
   process.nextTick(() => keptAlive.push(executionAsyncResource()));
 
   // Nearly all that start-up allocates survives, which would grow the young generation of a proxy that then sits idle.
-  setYoungGrowth(false);
+  setYoungGrowth(1);
 }
 
 /** The settings that wait for the first request. */
 export function tuneForServing(proxy: { readonly lastRequestAtMs: number }): void {
   let isServing = false;
-  let mayGrow = false;
+  let growth = 1;
   new PerformanceObserver(() => {
     if (proxy.lastRequestAtMs === 0) return;
     // On a busy core Maglev's jobs queue up, in memory that is never given back, and a warm proxy is as fast without it.
@@ -41,11 +41,18 @@ export function tuneForServing(proxy: { readonly lastRequestAtMs: number }): voi
 
     // The young generation's maximum is fixed at start-up, but its rate of growth is not.
     const young = getHeapSpaceStatistics().find(({ space_name }) => space_name === 'new_space');
-    const hasRoom = (young?.space_size ?? 0) < YOUNG_GENERATION_BYTES * 0.75;
-    if (hasRoom !== mayGrow) setYoungGrowth((mayGrow = hasRoom));
+    if (!young) return;
+    const wanted = youngGrowthFrom(young.space_used_size + young.space_available_size);
+    if (wanted !== growth) setYoungGrowth((growth = wanted));
   }).observe({ type: 'gc' });
 }
 
-function setYoungGrowth(mayGrow: boolean): void {
-  setFlagsFromString(`--semi-space-growth-factor=${mayGrow ? 2 : 1}`);
+/** The steps are small because V8 may take several before the observer runs, as when a large table is read. */
+export function youngGrowthFrom(semiSpaceBytes: number): number {
+  const room = Math.round(SEMI_SPACE_BYTES / semiSpaceBytes);
+  return room > 3 ? 2 : Math.max(1, room);
+}
+
+function setYoungGrowth(factor: number): void {
+  setFlagsFromString(`--semi-space-growth-factor=${factor}`);
 }
