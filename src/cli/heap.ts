@@ -1,9 +1,13 @@
 import { executionAsyncResource } from 'node:async_hooks';
+import { createRequire } from 'node:module';
 import { PerformanceObserver } from 'node:perf_hooks';
 import { getHeapSpaceStatistics, setFlagsFromString } from 'node:v8';
 
 /** One of the young generation's two halves. V8 would take 16 MB or more, for no gain in speed that shows. */
 const SEMI_SPACE_BYTES = 12 << 20;
+
+/** The larger of Node's own modules that every proxy loads. */
+const BUILT_INS = ['assert', 'cluster', 'crypto', 'dns', 'fs/promises', 'http', 'http2', 'https', 'worker_threads'];
 
 const keptAlive: object[] = [];
 
@@ -12,6 +16,10 @@ const keptAlive: object[] = [];
  * act after start-up, so they hold however `node` was called. Call it before the proxy's code is loaded.
  */
 export function tuneHeap(): void {
+  // Node ships these compiled, but V8 refuses that code once a flag has changed. `import` would load their lazy parts too.
+  const load = createRequire(import.meta.url);
+  for (const name of BUILT_INS) load(`node:${name}`);
+
   // V8 would recompile undici's WebAssembly parser after the first responses, which briefly takes about 35 MB.
   setFlagsFromString('--no-wasm-tier-up --no-wasm-dynamic-tiering');
   // By default the old generation may grow to four times what is in use before it is collected.
@@ -28,7 +36,7 @@ export function tuneHeap(): void {
   setYoungGrowth(1);
 }
 
-/** The settings that wait for the first request. */
+/** The settings that wait for traffic. They take effect at the first collection after the first request. */
 export function tuneForServing(proxy: { readonly lastRequestAtMs: number }): void {
   let isServing = false;
   let growth = 1;
@@ -42,12 +50,16 @@ export function tuneForServing(proxy: { readonly lastRequestAtMs: number }): voi
     // The young generation's maximum is fixed at start-up, but its rate of growth is not.
     const young = getHeapSpaceStatistics().find(({ space_name }) => space_name === 'new_space');
     if (!young) return;
+    // On Node 24 this sum can read high for a while, which only puts a step off.
     const wanted = youngGrowthFrom(young.space_used_size + young.space_available_size);
     if (wanted !== growth) setYoungGrowth((growth = wanted));
   }).observe({ type: 'gc' });
 }
 
-/** The steps are small because V8 may take several before the observer runs, as when a large table is read. */
+/**
+ * The factor for the next step. The size is a target, not a cap: V8 may take several steps before the observer runs, as
+ * when a large table is read while the young generation is still growing. That is why it does not get there in one step.
+ */
 export function youngGrowthFrom(semiSpaceBytes: number): number {
   const room = Math.round(SEMI_SPACE_BYTES / semiSpaceBytes);
   return room > 3 ? 2 : Math.max(1, room);
