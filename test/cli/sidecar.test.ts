@@ -252,8 +252,8 @@ test('a shared gateway serves TLS, finishes its requests at SIGTERM, and loads n
   );
   expect([response.resume().statusCode, await status(url)]).toEqual([200, 404]);
   const loaded = readFileSync(join(state, 'loaded'), 'utf8');
-  // The program is bundled, so a file's name does not say what is in it.
-  const sources = loaded.match(/^file:.*/gm)!.map((file) => readFileSync(new URL(file), 'utf8'));
+  // The program is bundled, so a file's name does not say what is in it, and a string may be wrapped over two lines.
+  const sources = loaded.match(/^file:.*/gm)!.map((file) => readFileSync(new URL(file), 'utf8').replaceAll('\\\n', ''));
   const holds = (text: string) => sources.some((source) => source.includes(text));
   expect([holds('connected to the operator'), holds('@kubernetes/client-node')]).toEqual([true, false]);
 
