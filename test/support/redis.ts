@@ -114,9 +114,7 @@ export async function startCluster(options: { password?: string; tls?: boolean }
     for (const [index, other] of nodes.entries())
       await node.command('CLUSTER', 'MEET', '127.0.0.1', other.port, busPorts[index]!);
   }
-  for (const node of nodes) {
-    await eventually(async () => expectText(await node.command('CLUSTER', 'INFO'), 'cluster_state:ok'));
-  }
+  await untilAgreed(nodes);
 
   async function addReplicaOf(primary: RedisServer) {
     const replica = await startNode(await freePort());
@@ -126,6 +124,7 @@ export async function startCluster(options: { password?: string; tls?: boolean }
     await eventually(async () =>
       replica.command('CLUSTER', 'REPLICATE', await primary.command<string>('CLUSTER', 'MYID')),
     );
+    await untilAgreed([...nodes, ...replicas]);
     return replica;
   }
 
@@ -152,6 +151,7 @@ export async function startCluster(options: { password?: string; tls?: boolean }
     }
     await between();
     for (const node of new Set([to, from, ...nodes])) await node.command('CLUSTER', 'SETSLOT', slot, 'NODE', toId);
+    await untilAgreed([...nodes, ...replicas]);
   }
 
   const hosts = nodes.map((node) => `127.0.0.1:${node.port}`).join(',');
@@ -163,6 +163,26 @@ export async function startCluster(options: { password?: string; tls?: boolean }
     moveSlotOf,
     stop: () => Promise.all([...nodes, ...replicas].map((node) => node.stop())).then(folder.remove),
   };
+}
+
+/**
+ * Gossip trails both commands and replication. A replica that is promoted before it has heard of its primary's slots
+ * takes over none of them, and the cluster never recovers.
+ */
+async function untilAgreed(members: readonly RedisServer[]): Promise<void> {
+  await eventually(async () => {
+    const views = new Set<string>();
+    for (const member of members) {
+      expectText(await member.command('CLUSTER', 'INFO'), 'cluster_state:ok');
+      const lines = (await member.command<string>('CLUSTER', 'NODES')).trim().split('\n');
+      const roles = lines.map((line) => {
+        const [id, , , primary, , , epoch, , ...slots] = line.split(' ');
+        return [id, primary, epoch, ...slots].join(' ');
+      });
+      views.add(roles.sort().join('\n'));
+    }
+    if (views.size > 1) throw new Error(`the cluster's nodes disagree:\n${[...views].join('\n\n')}`);
+  });
 }
 
 function expectText(reply: unknown, text: string): void {
