@@ -5,9 +5,8 @@ import { Leases } from '../../src/limiter/leases.js';
 import type { Limiter } from '../../src/limiter/limiter.js';
 import { openStore } from '../../src/limiter/stores/open.js';
 import type { TablePolicy } from '../../src/table/table.js';
-import { eventually } from '../support/processes.js';
+import { eventually, stall } from '../support/processes.js';
 import { startRedis } from '../support/redis.js';
-import { stall } from '../stores/support.js';
 import { meter, startLimiter, tablePolicy } from './harness.js';
 
 let redis: Awaited<ReturnType<typeof startRedis>>;

@@ -7,7 +7,7 @@ import { readUsage, resetCounters } from '../../src/limiter/usage.js';
 import { HASH_KEY, startLimiter, tablePolicy } from '../limiter/harness.js';
 import { startConsul } from '../support/consul.js';
 import { startPostgres } from '../support/postgres.js';
-import { eventually } from '../support/processes.js';
+import { eventually, stall } from '../support/processes.js';
 import { startCluster, startRedis, startSentinel } from '../support/redis.js';
 import {
   admitted,
@@ -19,7 +19,6 @@ import {
   newKey,
   newPrefix,
   scanKeys,
-  stall,
   storeKeeper,
   times,
   used,

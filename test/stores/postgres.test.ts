@@ -5,20 +5,8 @@ import { deadlineIn } from '../../src/limiter/stores/deadline.js';
 import { Statements } from '../../src/limiter/stores/postgres/statements.js';
 import type { Store } from '../../src/limiter/stores/store.js';
 import { startPostgres, type PostgresServer } from '../support/postgres.js';
-import { eventually } from '../support/processes.js';
-import {
-  admitted,
-  charge,
-  chargeOne,
-  failure,
-  meter,
-  newKey,
-  newPrefix,
-  stall,
-  storeKeeper,
-  times,
-  used,
-} from './support.js';
+import { eventually, stall } from '../support/processes.js';
+import { admitted, charge, chargeOne, failure, meter, newKey, newPrefix, storeKeeper, times, used } from './support.js';
 
 const stores = storeKeeper();
 let postgres: PostgresServer;

@@ -2,7 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { afterAll, afterEach, beforeAll, describe, expect, test } from '@jest/globals';
 import { deadlineIn } from '../../src/limiter/stores/deadline.js';
 import type { Store } from '../../src/limiter/stores/store.js';
-import { eventually, freePort } from '../support/processes.js';
+import { eventually, freePort, stall } from '../support/processes.js';
 import { startCluster, startRedis, startSentinel, type RedisServer } from '../support/redis.js';
 import {
   admitted,
@@ -13,7 +13,6 @@ import {
   newKey,
   newPrefix,
   scanKeys,
-  stall,
   storeKeeper,
   times,
   used,

@@ -7,9 +7,6 @@ export const HOUR_MS = 3_600_000;
 /** Far enough off that no slow machine reaches it. */
 export const later = () => deadlineIn(60_000);
 
-/** Stops this process's event loop, as a long collection or a CPU quota does. */
-export const stall = (ms: number) => void Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, ms);
-
 export function meter(amount: number, rest: Partial<Meter> = {}): Meter {
   const defaults = { algorithm: 'FixedWindow', windowMs: HOUR_MS, maxDelayMs: 0, blockMs: 0, shadow: false } as const;
   return { ...defaults, amount, capacity: amount, ...rest };

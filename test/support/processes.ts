@@ -1,6 +1,6 @@
 import { execFileSync, spawn, type ChildProcess, type SpawnOptions } from 'node:child_process';
 import { once } from 'node:events';
-import { mkdtempSync, rmSync } from 'node:fs';
+import { mkdtempSync, readdirSync, readFileSync, rmSync } from 'node:fs';
 import { connect, createServer, type AddressInfo } from 'node:net';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
@@ -80,6 +80,38 @@ export function startProcess(command: string, args: readonly string[], options: 
     },
   };
 }
+
+/** Sends SIGSTOP and waits for it to hold. On a busy machine, other threads run on until one of them takes the signal. */
+export function suspend(pid: number): void {
+  process.kill(pid, 'SIGSTOP');
+  const deadline = Date.now() + 30_000;
+  while (hasLiveThread(pid)) {
+    if (Date.now() > deadline) throw new Error(`process ${pid} did not stop`);
+    stall(1);
+  }
+}
+
+function hasLiveThread(pid: number): boolean {
+  const folder = `/proc/${pid}/task`;
+  return (
+    unlessGone(() => readdirSync(folder))?.some((thread) =>
+      /^State:\s+[RSD]/m.test(unlessGone(() => readFileSync(join(folder, thread, 'status'), 'utf8')) ?? ''),
+    ) ?? false
+  );
+}
+
+/** A thread can end while it is looked at, and only Linux has /proc. */
+function unlessGone<T>(read: () => T): T | undefined {
+  try {
+    return read();
+  } catch (error) {
+    if (['ENOENT', 'ESRCH'].includes((error as NodeJS.ErrnoException).code!)) return undefined;
+    throw error;
+  }
+}
+
+/** Stops this process's event loop, as a long collection or a CPU quota does. */
+export const stall = (ms: number) => void Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, ms);
 
 export function scratchFolder(): { path: string; remove(): void } {
   const path = mkdtempSync(join(tmpdir(), 'sluice-'));

@@ -1,14 +1,14 @@
 import { execFileSync, type SpawnOptions } from 'node:child_process';
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { eventually, program, startProcess, type Running } from './processes.js';
+import { eventually, program, startProcess, suspend, type Running } from './processes.js';
 
 /** A store's server, with the ways in which tests break it. */
 export interface Server {
   /** Ends it without warning; `restart` brings it back on the same port. */
   kill(): Promise<void>;
   restart(): Promise<void>;
-  /** SIGSTOP: connections stay open, and nothing answers. */
+  /** SIGSTOP: connections stay open, and from when this returns, nothing answers. */
   freeze(): void;
   thaw(): void;
   /** Ends it for good and removes its files. */
@@ -35,12 +35,14 @@ export async function startServer(
 
   function signal(name: NodeJS.Signals) {
     if (hasEnded()) return;
-    running.child.kill('SIGSTOP');
+    suspend(running.child.pid!);
     for (const child of options.forks ? childrenOf(running.child.pid!) : []) {
       try {
-        process.kill(child, name);
-      } catch {
-        // It ended by itself in the meantime.
+        if (name === 'SIGSTOP') suspend(child);
+        else process.kill(child, name);
+      } catch (error) {
+        // It may have ended by itself in the meantime.
+        if ((error as NodeJS.ErrnoException).code !== 'ESRCH') throw error;
       }
     }
     running.child.kill(name);
