@@ -1,7 +1,7 @@
 import { execFileSync, spawn, type ChildProcess, type SpawnOptions } from 'node:child_process';
 import { once } from 'node:events';
 import { mkdtempSync, readdirSync, readFileSync, rmSync } from 'node:fs';
-import { connect, createServer, type AddressInfo } from 'node:net';
+import { connect, createServer } from 'node:net';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -14,19 +14,26 @@ export function program(name: string): string {
   return execFileSync(join(root, 'scripts/find-program'), [name], { encoding: 'utf8' }).trim();
 }
 
+// Each Jest worker has its own ports and takes them in turn: a port that was handed out
+// is still free until its server starts, and again while that server is down on purpose.
+const PORTS_PER_WORKER = 500;
+const FIRST_PORT = 16_000 + (Number(process.env.JEST_WORKER_ID ?? 0) % 32) * PORTS_PER_WORKER;
+let portsTaken = Math.floor(Math.random() * PORTS_PER_WORKER);
+
 /** A port below the ephemeral range, so that no outgoing connection takes it before the server does. */
 export async function freePort(): Promise<number> {
-  for (;;) {
-    const server = createServer().listen(16_000 + Math.floor(Math.random() * 16_000), '127.0.0.1');
+  for (let tries = 0; tries < PORTS_PER_WORKER; tries++) {
+    const port = FIRST_PORT + (portsTaken++ % PORTS_PER_WORKER);
+    const server = createServer().listen(port, '127.0.0.1');
     try {
       await once(server, 'listening');
     } catch {
       continue;
     }
-    const { port } = server.address() as AddressInfo;
     await new Promise((resolve) => server.close(resolve));
     return port;
   }
+  throw new Error(`the ${PORTS_PER_WORKER} ports from ${FIRST_PORT} are all in use`);
 }
 
 /** Repeats `check` until it stops throwing, and returns its result. */
