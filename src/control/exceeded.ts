@@ -1,3 +1,4 @@
+import { copied } from '../table/combined.js';
 import { MAX_TEXT, MAX_TOP_CLIENTS, type ExceededReport } from './messages.js';
 
 /** A flood from many addresses must not grow the tally. */
@@ -25,7 +26,8 @@ export class ExceededTally {
     if (!tally) this.rules.set(key, (tally = { policy, rule, shadow, count: 0, clients: new Map() }));
     tally.count++;
     const { clients } = tally;
-    clients.set(client, (clients.get(client) ?? 0) + 1);
+    const count = clients.get(client) ?? 0;
+    clients.set(count === 0 ? copied(client) : client, count + 1);
     if (clients.size <= MAX_CLIENTS) return;
     // Forgetting the lighter half leaves room for a heavy client that comes late.
     for (const [light] of ranked(clients).slice(MAX_CLIENTS / 2)) clients.delete(light);

@@ -1,4 +1,4 @@
-import { appended } from '../table/combined.js';
+import { appended, joined } from '../table/combined.js';
 import type { RequestFacts } from '../table/request.js';
 import type { RuleMatch } from '../table/rules.js';
 import { NO_VALUE, showClient, type ValueEncoder } from './keys.js';
@@ -87,7 +87,8 @@ export class ClaimMaker {
     if (prefix === latest.prefix && tag === latest.tag) return latest.key;
     latest.prefix = prefix;
     latest.tag = tag;
-    return (latest.key = `${prefix}${tag}}`);
+    // Stores keep keys, and a sum would keep the URL or header that the tag is a piece of.
+    return (latest.key = joined(prefix, tag, '}'));
   }
 }
 

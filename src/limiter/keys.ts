@@ -1,5 +1,5 @@
 import { createHash, createHmac, createSecretKey, type KeyObject } from 'node:crypto';
-import { joined } from '../table/combined.js';
+import { copied, joined } from '../table/combined.js';
 import { KEY_PREFIX } from './stores/store.js';
 
 /**
@@ -62,8 +62,7 @@ export class ValueEncoder {
     if (hash !== undefined) return hash;
     hash = `#${createHmac('sha256', this.key).update(value).digest('hex').slice(0, 20)}`;
     if (this.hashes.size >= CACHED_HASHES) this.hashes.clear();
-    // A copy, because a piece of a URL or of a Cookie header keeps the whole of it alive.
-    if (value.length <= MAX_CACHED_LENGTH) this.hashes.set(Buffer.from(value).toString(), hash);
+    if (value.length <= MAX_CACHED_LENGTH) this.hashes.set(copied(value), hash);
     return hash;
   }
 }

@@ -26,3 +26,8 @@ export function together<T>(some: readonly T[], more: readonly T[] | undefined):
   if (!more?.length) return some;
   return some.length === 0 ? more : some.concat(more);
 }
+
+/** `text`, for what outlives its request. V8 keeps a piece of a URL, header or log as a view, which holds all of it. */
+export function copied(text: string): string {
+  return joined(text.slice(0, 1), text.slice(1));
+}

@@ -1,9 +1,4 @@
-import { setFlagsFromString } from 'node:v8';
-import { runInNewContext } from 'node:vm';
 import { expect, test } from '@jest/globals';
-import type { Claim } from '../../src/limiter/claims.js';
-import { ExhaustedCounters } from '../../src/limiter/exhausted.js';
-import { ValueEncoder } from '../../src/limiter/keys.js';
 import { DEFAULT_MAX_KEYS, MemoryStore } from '../../src/limiter/stores/memory.js';
 import { refundOf } from '../../src/limiter/stores/store.js';
 import { meter, START_MS } from './harness.js';
@@ -45,23 +40,6 @@ test('shadow counters have a bound of their own, and take no room from enforced 
     expect([...'aabb'].map((client) => charge(client).admitted)).toEqual([true, true, true, true]);
     expect(store.size).toBe(5);
   }
-});
-
-test("neither hashes nor remembered refusals keep a client's long URLs alive", () => {
-  setFlagsFromString('--expose-gc');
-  const heapBytes = () => (runInNewContext('gc()'), process.memoryUsage().heapUsed);
-  const encoder = new ValueEncoder(undefined);
-  const exhausted = new ExhaustedCounters();
-  const { store, chargeOf } = setUp();
-  const before = heapBytes();
-  for (let client = 0; client < 4000; client++) {
-    const piece = Buffer.alloc(60_000, `${client}/`).toString().slice(0, 32);
-    const claims = [{ ...chargeOf(encoder.encode(piece, true)), cost: 3, limit: {}, match: { params: { piece } } }];
-    exhausted.remember(claims as unknown as Claim[], store.chargeNow(claims), 0);
-  }
-  // The URLs come to 240 MB.
-  expect(heapBytes() - before).toBeLessThan(24e6);
-  expect([encoder.encode('', true), exhausted.recall([])]).toEqual(['-', undefined]);
 });
 
 test('a refund reaches the shared counter that was charged', () => {

@@ -1,3 +1,4 @@
+import { copied } from '../../table/combined.js';
 import type { Identity } from '../plugin.js';
 import type { SigningKeys } from './signing-keys.js';
 
@@ -28,7 +29,7 @@ export class TokenCache {
 
   set(token: string, verified: VerifiedToken): void {
     this.#delete(token);
-    this.#tokens.set(token, verified);
+    this.#tokens.set(copied(token), verified);
     this.#characters += token.length;
     for (const oldest of this.#tokens.keys()) {
       if (this.#characters <= this.maxCharacters) return;

@@ -1,3 +1,4 @@
+import { copied } from '../../table/combined.js';
 import { showClient } from '../keys.js';
 import type { LimitPlan } from '../plan.js';
 import type { RuleReport } from './report.js';
@@ -36,9 +37,8 @@ export class Clients {
     let client = this.byTag.get(tag);
     if (client) return client;
     if (this.byTag.size >= this.sweepAt) this.forgetIdle(nowMs);
-    // Joining copies the tag, which may be a slice that would keep a whole chunk of the log in memory.
     client = {
-      tag: ` ${tag}`.slice(1),
+      tag: copied(tag),
       requests: 0,
       limited: 0,
       peak: 0,

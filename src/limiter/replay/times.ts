@@ -1,3 +1,5 @@
+import { copied } from '../../table/combined.js';
+
 const MONTHS = ['jan', 'feb', 'mar', 'apr', 'may', 'jun', 'jul', 'aug', 'sep', 'oct', 'nov', 'dec'];
 const COMMON_TIME = /^(\d\d?)\/([A-Za-z]{3})\/(\d{4})[: ](\d\d:\d\d:\d\d(?:\.\d+)?)(?: ?([-+]\d\d):?(\d\d))?$/;
 const ISO_TIME = /^(\d{4}-\d\d-\d\d)[T ](\d\d:\d\d:\d\d(?:[.,]\d+)?) ?(Z|[-+]\d\d:?\d\d)?$/;
@@ -24,7 +26,7 @@ function parseSecond(text: string): number {
   let ms = recent.get(text);
   if (ms === undefined) {
     if (recent.size >= REMEMBERED_SECONDS) recent.clear();
-    recent.set(text, (ms = parse(text)));
+    recent.set(copied(text), (ms = parse(text)));
   }
   lastText = text;
   return (lastMs = ms);

@@ -1,0 +1,77 @@
+// V8 keeps a piece of a string as a view of the whole, so whatever outlives a request has to hold a copy.
+import { setFlagsFromString } from 'node:v8';
+import { runInNewContext } from 'node:vm';
+import { expect, test } from '@jest/globals';
+import { ExceededTally } from '../../src/control/exceeded.js';
+import { TokenCache } from '../../src/filters/auth/token-cache.js';
+import type { Claim } from '../../src/limiter/claims.js';
+import { ExhaustedCounters } from '../../src/limiter/exhausted.js';
+import { ValueEncoder } from '../../src/limiter/keys.js';
+import { MemoryStore } from '../../src/limiter/stores/memory.js';
+import { copied } from '../../src/table/combined.js';
+import { meter, startLimiter } from '../limiter/harness.js';
+
+const CLIENTS = 2000;
+const REQUEST_BYTES = 60_000;
+
+setFlagsFromString('--expose-gc');
+const heapBytes = () => (runInNewContext('gc()'), process.memoryUsage().heapUsed);
+
+const padded = (start: string) => Buffer.alloc(REQUEST_BYTES, 'x').fill(start, 0, start.length).toString();
+const nameOf = (client: number) => String(client).padStart(32, 'c');
+const pieceOf = (client: number) => padded(nameOf(client)).slice(0, 32);
+
+// The lowest so far: what one test has left behind, and the next one frees, must not hide that one's growth.
+let before = Infinity;
+
+/** How much of the clients' requests is still in the heap afterwards. */
+async function shareKept(serve: (client: number) => unknown): Promise<number> {
+  before = Math.min(before, heapBytes());
+  for (let client = 0; client < CLIENTS; client++) await serve(client);
+  return (heapBytes() - before) / (CLIENTS * REQUEST_BYTES);
+}
+
+test.each([
+  ['path', { requests: 1, window: '1h' }],
+  ['param:id', { requests: 1, window: '1h' }],
+  ['path', { concurrent: 1 }],
+])("a counter for each %s with the limit %j keeps none of a client's URL", async (entry, limit) => {
+  const { limiter, send } = startLimiter({
+    rules: [{ name: 'r', when: [{ path: '/{id}' }], per: [entry], limits: [limit] }],
+  });
+  const sendAs = (client: number) => send({ path: padded(`/${nameOf(client)}?`) });
+  expect(await shareKept(sendAs)).toBeLessThan(0.1);
+  expect([(await sendAs(7)).code, (await sendAs(CLIENTS)).code]).toEqual([429, 200]);
+  await limiter.close();
+});
+
+test("neither hashes nor remembered refusals keep a client's URL", async () => {
+  const [encoder, exhausted, store] = [new ValueEncoder(undefined), new ExhaustedCounters(), new MemoryStore()];
+  const refuse = (client: number) => {
+    const piece = pieceOf(client);
+    const key = `limit{${encoder.encode(piece, true)}}`;
+    const claims = [{ key, meter: meter({ amount: 2 }), cost: 3, lease: 0, limit: {}, match: { params: { piece } } }];
+    exhausted.remember(claims as unknown as Claim[], store.chargeNow(claims), 0);
+  };
+  expect(await shareKept(refuse)).toBeLessThan(0.1);
+  expect([encoder.encode('', true), exhausted.recall([])]).toEqual(['-', undefined]);
+});
+
+test('a verified token keeps none of the Cookie header that it came in', async () => {
+  const cache = new TokenCache();
+  const verified = { identity: { user: 'ann', roles: [], claims: {} }, keys: [], expiresAtMs: Infinity };
+  expect(await shareKept((client) => cache.set(`0 ${pieceOf(client)}`, verified))).toBeLessThan(0.1);
+  expect(cache.get(`0 ${nameOf(7)}`, verified.keys, 0)).toBe(verified.identity);
+});
+
+test("the clients that Events name keep none of their requests' URLs", async () => {
+  const tally = new ExceededTally();
+  const exceed = (client: number) =>
+    tally.add({ policy: 'p', rule: `r${client % 10}`, shadow: false, client: `path=${pieceOf(client)}` });
+  expect(await shareKept(exceed)).toBeLessThan(0.1);
+  expect(tally.take(1)).toMatchObject([{ rule: 'r0', count: CLIENTS / 10 }]);
+});
+
+test.each(['', 'a', '😀 starts with a pair', 'ends with half a pair \ud83d'])('a copy of %j is equal to it', (text) => {
+  expect(copied(text)).toBe(text);
+});
