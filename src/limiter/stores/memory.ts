@@ -1,6 +1,6 @@
 import { emptyState } from '../algorithms/state.js';
 import { adjust, expiryMs, judge, type Cell } from '../algorithms/step.js';
-import type { Adjustment, Demand, Page, Store, Verdict } from './store.js';
+import type { Adjustment, Demand, Page, State, Store, Verdict } from './store.js';
 
 export const DEFAULT_MAX_KEYS = 100_000;
 
@@ -18,6 +18,7 @@ export interface MemoryStoreOptions {
 }
 
 interface Counter extends Cell {
+  state: State;
   readonly key: string;
   /** It was opened by a shadow limit, and takes up that room until it expires. */
   readonly shadow: boolean;
@@ -122,6 +123,8 @@ export class MemoryStore implements Store {
   }
 
   private save(counter: Counter, nowMs: number): void {
+    // Its first charge has left a new state with room for some twenty numbers, and most need four.
+    if (counter.expiresAtMs === 0) counter.state = counter.state.slice();
     if (counter.changedBy) counter.expiresAtMs = expiryMs(counter.state, counter.changedBy);
     counter.changedBy = undefined;
     if (counter.expiresAtMs <= nowMs) this.forget(counter);
