@@ -23,6 +23,8 @@ RUN chmod a+r package.json LICENSE \
   && ln -s /app/dist/cli/main.js /usr/local/bin/sluice
 COPY --from=build /app/dist dist
 ENV NODE_ENV=production
+# glibc gives each of V8's threads a pool of its own, and keeps what the compiler has freed there.
+ENV MALLOC_ARENA_MAX=1
 # A number, so that the kubelet can verify runAsNonRoot.
 USER 65532:65532
 ENTRYPOINT ["sluice"]
