@@ -1,4 +1,4 @@
-// V8 keeps a piece of a string as a view of the whole, so whatever outlives a request has to hold a copy.
+// What requests leave in the heap. V8 keeps a piece of a string as a view of the whole, so what outlives one must be a copy.
 import { setFlagsFromString } from 'node:v8';
 import { runInNewContext } from 'node:vm';
 import { expect, test } from '@jest/globals';
@@ -55,6 +55,25 @@ test("neither hashes nor remembered refusals keep a client's URL", async () => {
   };
   expect(await shareKept(refuse)).toBeLessThan(0.1);
   expect([encoder.encode('', true), exhausted.recall([])]).toEqual(['-', undefined]);
+});
+
+test.each(['refused', 'refunded'])('counters that are opened and dropped at once, when %s, leave nothing', (fate) => {
+  const store = new MemoryStore();
+  const chargeOf = (client: number, cost: number) => ({
+    key: `a{${client}}`,
+    meter: meter({ amount: 1, windowMs: 1e9 }),
+    cost,
+    lease: 0,
+  });
+  for (let client = 0; client < 500; client++) store.chargeNow([chargeOf(client, 1)]);
+  const start = heapBytes();
+  for (let client = 500; client < 200_000; client++) {
+    if (fate === 'refused') store.chargeNow([chargeOf(client, 2)]);
+    else store.adjustNow({ ...chargeOf(client, 1), kind: 'refund', units: 1, mark: 0 });
+  }
+  // A sweep that stood still would hold 7 MB.
+  expect(heapBytes() - start).toBeLessThan(2e6);
+  expect(store.size).toBe(500);
 });
 
 test('a verified token keeps none of the Cookie header that it came in', async () => {

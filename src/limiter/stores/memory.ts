@@ -39,6 +39,7 @@ export class MemoryStore implements Store {
   private readonly maxKeys: number;
   private readonly counters = new Map<string, Counter>();
   private shadowCount = 0;
+  /** It must move for each counter that is opened, kept or not: until it does, it holds every table that the Map has outgrown. */
   private sweeper: Iterator<Counter, undefined> | undefined;
   private sweptAtMs = -Infinity;
 
@@ -57,9 +58,10 @@ export class MemoryStore implements Store {
     const before = this.counters.size;
     if (before + demand.length > this.maxKeys) this.sweepAll(nowMs);
     const counters = demand.map(({ key, meter }) => this.open(key, meter.shadow));
+    const opened = this.counters.size - before;
     const verdict = judge(demand, counters, nowMs);
     for (const counter of counters) this.save(counter, nowMs);
-    this.sweep((this.counters.size - before) * SWEPT_PER_NEW_KEY, nowMs);
+    this.sweep(opened * SWEPT_PER_NEW_KEY, nowMs);
     return verdict;
   }
 
@@ -68,9 +70,12 @@ export class MemoryStore implements Store {
     const { kind, key, meter } = adjustment;
     // What was charged to the shared counter goes back to it, even if there is room again by now.
     const shared = kind === 'add' || this.counters.has(key) ? undefined : this.counters.get(overflowKey(key));
+    const before = this.counters.size;
     const counter = shared ?? this.open(key, meter.shadow);
+    const opened = this.counters.size - before;
     if (kind !== 'renew' || counter.key === key) adjust(counter, adjustment, nowMs);
     this.save(counter, nowMs);
+    this.sweep(opened * SWEPT_PER_NEW_KEY, nowMs);
   }
 
   connect(): Promise<void> {
