@@ -42,15 +42,14 @@ export class HttpClient {
     });
   }
 
-  async get(headers: http.OutgoingHttpHeaders): Promise<Fetched> {
-    const deadline = new AbortController();
-    const timer = setTimeout(() => deadline.abort(), this.#timeoutMs);
+  /** The caller may abort `call`, as the time-out does. It then rejects with the reason. */
+  async get(headers: http.OutgoingHttpHeaders, call: AbortController = new AbortController()): Promise<Fetched> {
+    const timeOut = (): void => call.abort(new Error(`${this.#url.host} gave no answer within ${this.#timeoutMs} ms`));
+    const timer = setTimeout(timeOut, this.#timeoutMs);
     try {
-      return await read(await this.#send(headers, deadline.signal));
+      return await read(await this.#send(headers, call.signal));
     } catch (error) {
-      throw deadline.signal.aborted
-        ? new Error(`${this.#url.host} gave no answer within ${this.#timeoutMs} ms`)
-        : error;
+      throw call.signal.aborted ? call.signal.reason : error;
     } finally {
       clearTimeout(timer);
     }
