@@ -4,9 +4,13 @@ export const MAX_HEADER_BYTES = 64 * 1024;
 
 /** The most of a request's body that is kept for a retry or a mirror. */
 export const MAX_KEPT_BODY_BYTES = 1024 * 1024;
+/** The most of all such bodies together. */
+export const KEPT_BODIES_BUDGET_BYTES = 32 * 1024 * 1024;
 
 /** Requests that one connection may send ahead of its answers. */
 export const MAX_PIPELINED = 1000;
+/** The memory of all connections' pipelined requests together. */
+export const PIPELINED_BUDGET_BYTES = 32 * 1024 * 1024;
 
 export interface ClientTimeouts {
   /** For sending a request's headers. */

@@ -1,4 +1,3 @@
-import type { IncomingMessage } from 'node:http';
 import type { Chain } from '../filters/chain.js';
 import type { RequestContext } from '../filters/context.js';
 import type { Failure } from '../filters/plugin.js';
@@ -10,6 +9,7 @@ import type { Forwarding } from './forwarding.js';
 import { headerValue } from './headers.js';
 import type { Peer } from './peer.js';
 import type { Plan } from './plans.js';
+import type { ProxiedRequest } from './proxied-request.js';
 import type { ProxiedResponse } from './proxied-response.js';
 import { RequestBody } from './request-body.js';
 import { readRequestHead, type Framing, type RequestHead, type Unroutable } from './request-head.js';
@@ -51,14 +51,14 @@ export class Exchange implements Framing {
   constructor(
     readonly services: Services,
     readonly peer: Peer,
-    readonly request: IncomingMessage,
+    readonly request: ProxiedRequest,
     readonly response: ProxiedResponse,
     readonly upgrade: string | undefined,
   ) {
     this.plan = services.plans.unrouted;
     this.head = readRequestHead(request, upgrade, this);
     this.requestId = ('problem' in this.head ? undefined : this.head.requestId) ?? newRequestId();
-    this.body = this.hasBody ? new RequestBody(request, () => this.inviteBody()) : undefined;
+    this.body = this.hasBody ? new RequestBody(request, services.keptBodies, () => this.inviteBody()) : undefined;
     services.metrics.inFlight.value++;
     services.lastRequestAtMs = this.startedAtMs;
   }

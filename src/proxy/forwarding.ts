@@ -228,6 +228,7 @@ export class Forwarding implements TunnelListener {
 
   private accept(head: ResponseHead, failed: boolean): void {
     this.answered = true;
+    this.exchange.body?.endAttempts();
     this.judge(failed);
     if (this.exchange.needsSettling)
       this.exchange.backendHeaders = [...head.headers, ...(head.length ? ['Content-Length', head.length] : [])];

@@ -1,5 +1,6 @@
 import { Socket } from 'node:net';
 import { parseAddress, UNKNOWN_ADDRESS, type Address } from '../table/address.js';
+import { Backlog } from './backlog.js';
 import { MAX_PIPELINED } from './bounds.js';
 import type { Exchange } from './exchange.js';
 import { serve } from './phases.js';
@@ -12,6 +13,7 @@ export class Peer {
   /** Answers for bytes that could not be parsed, once the whole requests before them have had their answers. */
   refuseRest: (() => void) | undefined = undefined;
   private readonly exchanges: Exchange[] = [];
+  private backlog: Backlog | undefined = undefined;
   private lingering: NodeJS.Timeout | undefined = undefined;
 
   constructor(
@@ -46,9 +48,11 @@ export class Peer {
     exchange.response.isPipelined = count > 1;
     if (count === 1) this.serveNext();
     else if (count > MAX_PIPELINED) this.abort();
+    else (this.backlog ??= new Backlog(exchange.services.pipelined, () => this.abort())).add(exchange.request);
   }
 
   remove(exchange: Exchange): void {
+    this.backlog?.remove(exchange.request);
     const wasCurrent = exchange === this.current;
     if (wasCurrent) this.exchanges.shift();
     else this.exchanges.splice(this.exchanges.indexOf(exchange), 1);
@@ -76,6 +80,7 @@ export class Peer {
     if (!this.socket.writable) return;
     if (this.refuseRest && !exchange?.request.complete) return this.refuseRest();
     if (!exchange) return;
+    this.backlog?.remove(exchange.request);
     try {
       serve(exchange);
     } catch (error) {

@@ -5,6 +5,8 @@ import { mayTunnel } from './request-head.js';
 export class ProxiedRequest extends IncomingMessage {
   /** Nothing waits for the end of a body that is not there, and running a stream to its end takes several ticks. */
   skipsStream = false;
+  /** Hears of each piece of the body that is queued here. */
+  onChunk: ((bytes: number) => void) | undefined = undefined;
   declare private asksToUpgrade: boolean | null;
 
   /** Node takes a connection out of HTTP if this is true, and before 24.9 offers no other way to decline. */
@@ -17,6 +19,7 @@ export class ProxiedRequest extends IncomingMessage {
   }
 
   override push(chunk: unknown, encoding?: BufferEncoding): boolean {
+    if (this.onChunk && chunk instanceof Buffer) this.onChunk(chunk.length);
     return !this.skipsStream && super.push(chunk, encoding);
   }
 

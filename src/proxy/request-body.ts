@@ -1,7 +1,8 @@
 import type { IncomingMessage } from 'node:http';
 import { Readable } from 'node:stream';
-import { MAX_KEPT_BODY_BYTES } from './bounds.js';
+import type { Budget } from './budget.js';
 import { noteRelayed } from './garbage.js';
+import { KeptBody } from './kept-body.js';
 
 /**
  * A request's body, which each attempt can read from the start while it is small enough to keep.
@@ -11,8 +12,8 @@ export class RequestBody {
   /** Whether to keep what is read, for a retry or a mirror. */
   keep = false;
   /** All that was read so far; undefined once some of it is gone. */
-  private kept: Buffer[] | undefined = [];
-  private size = 0;
+  private kept: KeptBody | undefined;
+  private hasAttemptsLeft = true;
   private started = false;
   private ended = false;
   private reader: Readable | undefined;
@@ -20,9 +21,12 @@ export class RequestBody {
 
   constructor(
     private readonly source: IncomingMessage,
+    private readonly budget: Budget,
     /** Called before the first read. */
     private readonly onStart: () => void,
-  ) {}
+  ) {
+    this.kept = new KeptBody(budget);
+  }
 
   get replayable(): boolean {
     return this.kept !== undefined;
@@ -38,15 +42,18 @@ export class RequestBody {
     if (!this.started && this.source.complete) {
       this.started = true;
       // From Node 26 on, `read` gives one chunk at a time.
-      for (let chunk: unknown; (chunk = this.source.read()) !== null;) this.kept?.push(chunk as Buffer);
+      const chunks: Buffer[] = [];
+      for (let chunk: unknown; (chunk = this.source.read()) !== null;) chunks.push(chunk as Buffer);
+      this.kept = new KeptBody(this.budget, chunks.length === 1 ? chunks[0] : Buffer.concat(chunks));
       this.end();
     }
-    if (this.ended) return this.whole() as Buffer;
+    if (this.ended) return this.kept?.bytes as Buffer;
 
     const reader = new Readable({ read: () => this.flow(reader) });
     // The attempt hears of failures from undici.
     reader.on('error', () => undefined);
-    for (const chunk of this.kept ?? []) reader.push(chunk);
+    const earlier = this.kept?.bytes;
+    if (earlier?.length) reader.push(earlier);
     return (this.reader = reader);
   }
 
@@ -56,10 +63,16 @@ export class RequestBody {
     this.source.pause();
   }
 
-  /** Calls back once with the whole body, or with undefined if it is too large or never arrives. */
+  /** A response has been accepted. It may stream for hours, so from here the body is kept only until a mirror has it. */
+  endAttempts(): void {
+    this.hasAttemptsLeft = false;
+    if (!this.waiting?.length) this.forget();
+  }
+
+  /** Calls back once with the whole body, or with undefined if it cannot be kept or never arrives. */
   whenWhole(callback: (whole: Buffer | undefined) => void): void {
     this.keep = true;
-    if (this.ended || !this.kept) callback(this.whole());
+    if (this.ended || !this.kept) callback(this.kept?.bytes);
     else (this.waiting ??= []).push(callback);
   }
 
@@ -82,9 +95,7 @@ export class RequestBody {
 
   private take(chunk: Buffer): void {
     noteRelayed(chunk.length);
-    this.size += chunk.length;
-    if (this.keep && this.size <= MAX_KEPT_BODY_BYTES) this.kept?.push(chunk);
-    else this.forget();
+    if (!this.keep || !this.kept?.add(chunk)) this.forget();
     if (this.reader && (this.reader.destroyed || !this.reader.push(chunk))) this.source.pause();
   }
 
@@ -92,18 +103,16 @@ export class RequestBody {
     this.ended = true;
     this.reader?.push(null);
     this.notify();
+    if (!this.hasAttemptsLeft) this.forget();
   }
 
   private forget(): void {
+    this.kept?.release();
     this.kept = undefined;
     this.notify();
   }
 
   private notify(): void {
-    if (this.waiting) for (const callback of this.waiting.splice(0)) callback(this.whole());
-  }
-
-  private whole(): Buffer | undefined {
-    return this.kept && (this.kept.length === 1 ? this.kept[0] : Buffer.concat(this.kept));
+    if (this.waiting) for (const callback of this.waiting.splice(0)) callback(this.kept?.bytes);
   }
 }
