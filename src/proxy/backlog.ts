@@ -1,4 +1,5 @@
-import type { Budget } from './budget.js';
+import { Socket } from 'node:net';
+import { MAX_READ_AHEAD_BYTES } from './bounds.js';
 import type { ProxiedRequest } from './proxied-request.js';
 
 /** Rough prices of the objects around the bytes. */
@@ -6,15 +7,15 @@ const REQUEST_OVERHEAD_BYTES = 4096;
 const TEXT_OVERHEAD_BYTES = 64;
 const CHUNK_OVERHEAD_BYTES = 256;
 
-/** The memory of one connection's pipelined requests. Node reads them all while the first is being served. */
+/** Stops reading a connection whose pipelined requests take too much memory. Node would read them all. */
 export class Backlog {
   private readonly bytesOf = new Map<ProxiedRequest, number>();
   private heldBytes = 0;
 
-  constructor(
-    private readonly budget: Budget,
-    private readonly onOverflow: () => void,
-  ) {}
+  constructor(private readonly socket: Socket) {
+    // Node resumes the socket at the end of each request.
+    socket.resume = () => (this.isFull ? socket : Socket.prototype.resume.call(socket));
+  }
 
   add(request: ProxiedRequest): void {
     const { url = '', rawHeaders } = request;
@@ -25,16 +26,23 @@ export class Backlog {
 
   /** For a request whose turn has come, or that has ended. */
   remove(request: ProxiedRequest): void {
-    const leftBytes = this.heldBytes - (this.bytesOf.get(request) ?? 0);
-    request.onChunk = undefined;
+    const wasFull = this.isFull;
+    this.heldBytes -= this.bytesOf.get(request) ?? 0;
     this.bytesOf.delete(request);
-    this.budget.resize(this.heldBytes, leftBytes);
-    this.heldBytes = leftBytes;
+    request.onChunk = undefined;
+    if (wasFull) this.socket.resume();
+  }
+
+  private get isFull(): boolean {
+    return this.heldBytes > MAX_READ_AHEAD_BYTES;
   }
 
   private grow(request: ProxiedRequest, bytes: number): void {
-    if (!this.budget.resize(this.heldBytes, this.heldBytes + bytes)) return this.onOverflow();
     this.heldBytes += bytes;
     this.bytesOf.set(request, (this.bytesOf.get(request) ?? 0) + bytes);
+    if (!this.isFull) return;
+    // Node's server stops reading on this event. A `resume` from before the pause takes effect a tick late, and undoes it.
+    if (this.socket.isPaused()) this.socket.emit('pause');
+    else this.socket.pause();
   }
 }

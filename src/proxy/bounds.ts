@@ -6,11 +6,13 @@ export const MAX_HEADER_BYTES = 64 * 1024;
 export const MAX_KEPT_BODY_BYTES = 1024 * 1024;
 /** The most of all such bodies together. */
 export const KEPT_BODIES_BUDGET_BYTES = 32 * 1024 * 1024;
+/** This much of each does not count, so that a crowd of large bodies takes nothing from the usual kind. */
+export const UNCOUNTED_BODY_BYTES = 64 * 1024;
 
 /** Requests that one connection may send ahead of its answers. */
 export const MAX_PIPELINED = 1000;
-/** The memory of all connections' pipelined requests together. */
-export const PIPELINED_BUDGET_BYTES = 32 * 1024 * 1024;
+/** The memory of those requests at which their connection is read no further for now. */
+export const MAX_READ_AHEAD_BYTES = 1024 * 1024;
 
 export interface ClientTimeouts {
   /** For sending a request's headers. */

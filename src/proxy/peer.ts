@@ -48,7 +48,7 @@ export class Peer {
     exchange.response.isPipelined = count > 1;
     if (count === 1) this.serveNext();
     else if (count > MAX_PIPELINED) this.abort();
-    else (this.backlog ??= new Backlog(exchange.services.pipelined, () => this.abort())).add(exchange.request);
+    else (this.backlog ??= new Backlog(this.socket)).add(exchange.request);
   }
 
   remove(exchange: Exchange): void {

@@ -13,8 +13,8 @@ import { listen } from '../telemetry/listen.js';
 import { errorMessage, type Logger } from '../telemetry/logger.js';
 import type { Metrics } from '../telemetry/metrics.js';
 import type { AccessLog } from './access-log.js';
-import { CLIENT_TIMEOUTS, KEPT_BODIES_BUDGET_BYTES, PIPELINED_BUDGET_BYTES, type ClientTimeouts } from './bounds.js';
-import { Budget } from './budget.js';
+import { CLIENT_TIMEOUTS, KEPT_BODIES_BUDGET_BYTES, type ClientTimeouts } from './bounds.js';
+import { BodyBudget } from './kept-body.js';
 import { Frontend, type Listener } from './listener.js';
 import { ProxyMetrics } from './metrics.js';
 import { Plans } from './plans.js';
@@ -55,8 +55,7 @@ export class Proxy {
       limiter: undefined,
       plans: new Plans(this.upstreams, own),
       mirrors: new Mirrors(own.mirrors),
-      keptBodies: new Budget(KEPT_BODIES_BUDGET_BYTES),
-      pipelined: new Budget(PIPELINED_BUDGET_BYTES),
+      keptBodies: new BodyBudget(KEPT_BODIES_BUDGET_BYTES),
       metrics: own,
       clientTimeouts,
       accessLog,

@@ -1,8 +1,8 @@
 import type { IncomingMessage } from 'node:http';
 import { Readable } from 'node:stream';
-import type { Budget } from './budget.js';
+import { UNCOUNTED_BODY_BYTES } from './bounds.js';
 import { noteRelayed } from './garbage.js';
-import { KeptBody } from './kept-body.js';
+import { KeptBody, type BodyBudget } from './kept-body.js';
 
 /**
  * A request's body, which each attempt can read from the start while it is small enough to keep.
@@ -14,6 +14,8 @@ export class RequestBody {
   /** All that was read so far; undefined once some of it is gone. */
   private kept: KeptBody | undefined;
   private hasAttemptsLeft = true;
+  /** A retry has been decided on, and has yet to open the body. */
+  private isPromised = false;
   private started = false;
   private ended = false;
   private reader: Readable | undefined;
@@ -21,11 +23,11 @@ export class RequestBody {
 
   constructor(
     private readonly source: IncomingMessage,
-    private readonly budget: Budget,
+    private readonly budget: BodyBudget,
     /** Called before the first read. */
     private readonly onStart: () => void,
   ) {
-    this.kept = new KeptBody(budget);
+    this.kept = this.newKept(undefined);
   }
 
   get replayable(): boolean {
@@ -39,26 +41,31 @@ export class RequestBody {
 
   /** The body for one attempt. Nothing is taken from the client until the attempt has a connection and reads. */
   open(): Buffer | Readable {
+    this.isPromised = false;
     if (!this.started && this.source.complete) {
       this.started = true;
       // From Node 26 on, `read` gives one chunk at a time.
       const chunks: Buffer[] = [];
       for (let chunk: unknown; (chunk = this.source.read()) !== null;) chunks.push(chunk as Buffer);
-      this.kept = new KeptBody(this.budget, chunks.length === 1 ? chunks[0] : Buffer.concat(chunks));
+      this.kept = this.newKept(chunks.length === 1 ? chunks[0] : Buffer.concat(chunks));
       this.end();
+      return this.kept.bytes;
     }
-    if (this.ended) return this.kept?.bytes as Buffer;
+    const earlier = this.kept?.bytes;
+    // undici holds on to a buffer for as long as the response lasts.
+    if (this.ended && earlier && earlier.length <= UNCOUNTED_BODY_BYTES) return earlier;
 
     const reader = new Readable({ read: () => this.flow(reader) });
     // The attempt hears of failures from undici.
     reader.on('error', () => undefined);
-    const earlier = this.kept?.bytes;
     if (earlier?.length) reader.push(earlier);
+    if (this.ended) reader.push(null);
     return (this.reader = reader);
   }
 
   /** Holds the rest back until the next attempt, so that `replayable` stays true. */
   detach(): void {
+    this.isPromised = true;
     this.reader = undefined;
     this.source.pause();
   }
@@ -72,7 +79,7 @@ export class RequestBody {
   /** Calls back once with the whole body, or with undefined if it cannot be kept or never arrives. */
   whenWhole(callback: (whole: Buffer | undefined) => void): void {
     this.keep = true;
-    if (this.ended || !this.kept) callback(this.kept?.bytes);
+    if (this.ended || !this.kept) callback(this.copy());
     else (this.waiting ??= []).push(callback);
   }
 
@@ -113,6 +120,15 @@ export class RequestBody {
   }
 
   private notify(): void {
-    if (this.waiting) for (const callback of this.waiting.splice(0)) callback(this.kept?.bytes);
+    if (this.waiting) for (const callback of this.waiting.splice(0)) callback(this.copy());
+  }
+
+  /** A mirror counts a body by its length, so it gets none of the spare room. */
+  private copy(): Buffer | undefined {
+    return this.kept && Buffer.from(this.kept.bytes);
+  }
+
+  private newKept(arrived: Buffer | undefined): KeptBody {
+    return new KeptBody(this.budget, () => (this.isPromised ? undefined : this.forget()), arrived);
   }
 }

@@ -7,7 +7,7 @@ import type { Table } from '../table/table.js';
 import type { Logger } from '../telemetry/logger.js';
 import type { AccessLog } from './access-log.js';
 import type { ClientTimeouts } from './bounds.js';
-import type { Budget } from './budget.js';
+import type { BodyBudget } from './kept-body.js';
 import type { ProxyMetrics } from './metrics.js';
 import type { Plans } from './plans.js';
 import type { Mirrors } from './upstream/mirror.js';
@@ -25,8 +25,7 @@ export interface ActiveTable {
 export interface Services {
   readonly plans: Plans;
   readonly mirrors: Mirrors;
-  readonly keptBodies: Budget;
-  readonly pipelined: Budget;
+  readonly keptBodies: BodyBudget;
   readonly metrics: ProxyMetrics;
   readonly clientTimeouts: ClientTimeouts;
   readonly accessLog: AccessLog | undefined;

@@ -1,8 +1,8 @@
 import { afterEach, describe, expect, test } from '@jest/globals';
 import { EventEmitter, once } from 'node:events';
 import fc from 'fast-check';
-import { Budget } from '../../src/proxy/budget.js';
-import { KeptBody } from '../../src/proxy/kept-body.js';
+import { HttpClient } from '../../src/filters/auth/http-client.js';
+import { BodyBudget, KeptBody } from '../../src/proxy/kept-body.js';
 import { eventually } from '../support/processes.js';
 import { backend, cleanUp, startProxy, url } from './harness.js';
 
@@ -13,16 +13,19 @@ const MIB = 1024 * KIB;
 /** Bodies of 1 MiB that 32 MiB have room for, when the first 64 KiB of each is free. */
 const BODIES = 34;
 
-/** Reads `/hold` to its end and never ends the answer. `/stream` starts one first, and `/early` does so before reading. */
+/**
+ * Reads a request to its end, and leaves the answer open. `/stream` then starts one, and `/early` does so before reading.
+ * `/once` is echoed when it comes again.
+ */
 async function holdingBackend() {
-  const events = new EventEmitter();
+  const [events, seen] = [new EventEmitter(), new Set()];
   const app = await backend({
     handle(request, response) {
-      if (!['/hold', '/stream', '/early'].includes(request.url!)) return false;
+      if (request.url === '/once' && seen.size === seen.add(request.headers['x-id']).size) return false;
       if (request.url === '/early') response.write('started');
       request.resume().on('end', () => {
         if (request.url === '/stream') response.write('started');
-        events.emit('read');
+        events.emit('read', response);
       });
       return true;
     },
@@ -31,10 +34,13 @@ async function holdingBackend() {
 }
 
 describe('kept bodies', () => {
-  async function setUp(route: object = {}) {
+  const bodyOf = (bytes: number) => '0123456789'.repeat(bytes / 5).slice(0, bytes);
+
+  async function setUp(route: object = {}, plugins = {}) {
     const app = await holdingBackend();
     const proxy = await startProxy({
       route: { backends: [url(app.url)], retries: { sameServer: 1, statuses: ['503'] }, ...route },
+      plugins,
     });
     async function upload(path: string, count: number) {
       const uploads = [];
@@ -47,34 +53,45 @@ describe('kept bodies', () => {
       }
       return uploads;
     }
-    async function attempts(bytes: number) {
-      const before = app.requests.length;
-      const body = 'x'.repeat(bytes);
-      expect((await proxy.send('/?status=503', { method: 'PUT', body })).json.body === body).toBe(true);
-      return app.requests.length - before;
+    /** Its first attempt gets 503 when the function is called, which says whether a second had the same body. */
+    async function startSlow(bytes: number) {
+      const answer = proxy.send('/once', {
+        method: 'PUT',
+        body: bodyOf(bytes),
+        headers: { 'X-Id': app.requests.length },
+      });
+      const [response] = await app.nextRead();
+      return async () => {
+        response.writeHead(503).end();
+        const { status, body } = await answer;
+        return status === 200 ? JSON.parse(body).body === bodyOf(bytes) : status;
+      };
     }
-    return { ...proxy, app, upload, attempts };
+    return { ...proxy, app, upload, startSlow };
   }
 
-  test('share 32 MiB. Past that, a large one is sent once, and a small one is still retried', async () => {
-    const { upload, attempts } = await setUp();
-    await upload('/hold', BODIES - 1);
-    expect(await attempts(MIB)).toBe(2);
-    await upload('/hold', 1);
-    expect([await attempts(MIB), await attempts(64 * KIB)]).toEqual([1, 2]);
+  test('share 32 MiB, in which the oldest make room, and small ones need none', async () => {
+    const { upload, startSlow } = await setUp();
+    const [small, oldest, second] = [await startSlow(64 * KIB), await startSlow(MIB), await startSlow(MIB)];
+    await upload('/hold', BODIES - 2);
+    const newest = await startSlow(MIB);
+    expect([await small(), await oldest(), await second(), await newest()]).toEqual([true, 503, true, true]);
   });
 
   test('give their room back when their clients leave', async () => {
-    const { upload, attempts, idle } = await setUp();
-    for (const { outgoing } of await upload('/hold', BODIES)) outgoing.destroy();
-    await idle();
-    expect(await attempts(MIB)).toBe(2);
+    const { upload, startSlow, proxy } = await setUp();
+    const oldest = await startSlow(MIB);
+    for (const { outgoing } of await upload('/hold', BODIES - 1)) outgoing.destroy();
+    await eventually(() => expect(proxy.inFlight).toBe(1));
+    await upload('/hold', BODIES - 1);
+    expect(await oldest()).toBe(true);
   });
 
   test('give their room back when the response begins', async () => {
-    const { upload, attempts } = await setUp();
+    const { upload, startSlow } = await setUp();
+    const oldest = await startSlow(MIB);
     await upload('/stream', BODIES);
-    expect(await attempts(MIB)).toBe(2);
+    expect(await oldest()).toBe(true);
   });
 
   test('outlast an early response for a mirror, and then give their room back', async () => {
@@ -82,15 +99,31 @@ describe('kept bodies', () => {
       handle: (request, response) => (request.resume().on('end', () => response.end()), true),
     });
     const mirrored = { filters: [{ mirror: { backend: { url: copy.url } } }], mirrors: [url(copy.url)] };
-    const { upload, attempts, metric } = await setUp(mirrored);
+    const { upload, startSlow, metric } = await setUp(mirrored);
+    const oldest = await startSlow(MIB);
     await upload('/early', BODIES);
-    await eventually(async () => expect(await metric('sluice_mirror_requests_total', { result: 'sent' })).toBe(BODIES));
-    expect(await attempts(MIB)).toBe(2);
+    await eventually(async () =>
+      expect(await metric('sluice_mirror_requests_total', { result: 'sent' })).toBe(BODIES + 1),
+    );
+    expect(await oldest()).toBe(true);
+  });
+
+  test('do not make room once their retry has been decided on', async () => {
+    const gate = new EventEmitter();
+    const forward = async (_: unknown, { number }: { number: number }) => {
+      if (number === 2) await (gate.emit('reached'), once(gate, 'open'));
+    };
+    const { upload, startSlow } = await setUp({ filters: [{ plugin: { name: 'gate' } }] }, { gate: { forward } });
+    const retried = (await startSlow(MIB))();
+    await once(gate, 'reached');
+    await upload('/hold', BODIES);
+    gate.emit('open');
+    expect(await retried).toBe(true);
   });
 
   test('read the same however they were cut up, and later chunks change no earlier reading', () => {
     const check = (chunks: Uint8Array[]) => {
-      const kept = new KeptBody(new Budget(0));
+      const kept = new KeptBody(new BodyBudget(0), () => undefined);
       const readings = chunks.map((chunk) => kept.add(Buffer.from(chunk)) && kept.bytes);
       const expected = chunks.map((_, index) => Buffer.concat(chunks.slice(0, index + 1)));
       expect(readings.map((bytes) => bytes.toString('hex'))).toEqual(expected.map((bytes) => bytes.toString('hex')));
@@ -107,33 +140,25 @@ describe('pipelined requests', () => {
 
   test.each([
     ['a long header', longHeader, 600],
-    ['many headers', manyHeaders, 60],
-    ['a body in tiny chunks', tinyChunks, 40],
-  ])('with %s end their connection at 32 MiB, and give the room back', async (_, request, tooMany) => {
-    const app = await holdingBackend();
-    const { dial, idle } = await startProxy({ application: app.url });
-    const greedy = dial();
-    greedy.socket.write(get('/hold') + request.repeat(tooMany));
-    await greedy.closed;
-    await idle();
-    expect(greedy.received()).toBe('');
-
-    const modest = dial();
-    modest.socket.write(get('/?delay=300') + request.repeat(tooMany / 2) + get('/', 'Connection: close'));
-    await modest.closed;
-    expect(modest.received().split('HTTP/1.1 200')).toHaveLength(tooMany / 2 + 3);
-  });
-
-  test('of all connections share that room', async () => {
-    const app = await holdingBackend();
-    const { dial, proxy } = await startProxy({ application: app.url });
-    const [first, second] = [dial(), dial()];
-    first.socket.write(get('/hold') + longHeader.repeat(300));
-    await eventually(() => expect(proxy.inFlight).toBe(301));
-    second.socket.write(get('/hold') + longHeader.repeat(300));
-    await second.closed;
-    await eventually(() => expect(proxy.inFlight).toBe(301));
-    expect(first.socket.destroyed).toBe(false);
+    ['many headers', manyHeaders, 30],
+    ['a body in tiny chunks', tinyChunks, 20],
+    ['a body of 50 KB', `PUT / HTTP/1.1\r\nHost: a\r\nContent-Length: 50000\r\n\r\n${'x'.repeat(50_000)}`, 600],
+  ])('with %s are read only a little ahead, and all are answered', async (_, request, count) => {
+    let mostInFlight = 0;
+    const app = await backend({
+      handle(incoming, response) {
+        const answer = () => {
+          mostInFlight = Math.max(mostInFlight, proxy.inFlight);
+          response.end();
+        };
+        incoming.resume().on('end', () => (incoming.url === '/slow' ? setTimeout(answer, 500) : answer()));
+        return true;
+      },
+    });
+    const { raw, proxy } = await startProxy({ application: app.url });
+    const answers = await raw(get('/slow') + request.repeat(count) + get('/', 'Connection: close'));
+    expect(answers.split('HTTP/1.1 200')).toHaveLength(count + 3);
+    expect(mostInFlight).toBeLessThan(Math.min(count / 2, 25));
   });
 });
 
@@ -155,4 +180,13 @@ test("a call to externalAuth's service ends when its client leaves, admits nothi
   await eventually(() => expect(service.openConnections()).toBe(0), 10_000);
   await idle();
   expect([logs, wentOn, app.requests]).toEqual([[], false, []]);
+});
+
+test("an answer of externalAuth's service that the time-out cuts short is no answer", async () => {
+  const service = await backend({
+    handle: ({ socket }) => (socket.write('HTTP/1.1 200 OK\r\nConnection: close\r\n\r\npart'), true),
+  });
+  await expect(new HttpClient(service.url, false, { timeoutMs: 300 }).get({})).rejects.toThrow(
+    'no answer within 300 ms',
+  );
 });

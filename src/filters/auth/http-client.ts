@@ -47,7 +47,10 @@ export class HttpClient {
     const timeOut = (): void => call.abort(new Error(`${this.#url.host} gave no answer within ${this.#timeoutMs} ms`));
     const timer = setTimeout(timeOut, this.#timeoutMs);
     try {
-      return await read(await this.#send(headers, call.signal));
+      const answer = await read(await this.#send(headers, call.signal));
+      // To a body that ends with its connection, an abort looks like that end.
+      call.signal.throwIfAborted();
+      return answer;
     } catch (error) {
       throw call.signal.aborted ? call.signal.reason : error;
     } finally {
