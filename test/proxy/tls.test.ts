@@ -114,3 +114,20 @@ test("an HTTPS backend is verified against its URL's host, whatever Host is sent
     server.close().closeAllConnections();
   }
 });
+
+test('requests that are pipelined over TLS are read only a little ahead, and all are answered', async () => {
+  const { cert, key, pem } = newCertificate();
+  let mostInFlight = 0;
+  const app = await backend({ handle: () => void (mostInFlight = Math.max(mostInFlight, proxy.inFlight)) });
+  const { proxy, port } = await startProxy({ tls: { certFile: cert, keyFile: key }, application: app.url });
+  const head = (path: string, header: string) => `HEAD ${path} HTTP/1.1\r\nHost: a\r\n${header}\r\n\r\n`;
+  const socket = connectTls({ host: '127.0.0.1', port, ca: pem });
+  const many = head('/', `Cookie: ${'c'.repeat(60_000)}`).repeat(200);
+  socket.write(head('/?delay=500', 'X-A: b') + many + head('/', 'Connection: close'));
+  expect(
+    Buffer.concat(await socket.toArray())
+      .toString()
+      .split('HTTP/1.1 200'),
+  ).toHaveLength(203);
+  expect(mostInFlight).toBeLessThan(25);
+});
