@@ -41,6 +41,7 @@ export class MemoryStore implements Store {
   private shadowCount = 0;
   /** It must move for each counter that is opened, kept or not: until it does, it holds every table that the Map has outgrown. */
   private sweeper: Iterator<Counter, undefined> | undefined;
+  private sweepsOwed = 0;
   private sweptAtMs = -Infinity;
 
   constructor({ maxKeys = DEFAULT_MAX_KEYS, clock = Date.now }: MemoryStoreOptions = {}) {
@@ -55,13 +56,11 @@ export class MemoryStore implements Store {
 
   chargeNow(demand: Demand): Verdict {
     const nowMs = Math.floor(this.clock());
-    const before = this.counters.size;
-    if (before + demand.length > this.maxKeys) this.sweepAll(nowMs);
+    if (this.counters.size + demand.length > this.maxKeys) this.sweepAll(nowMs);
     const counters = demand.map(({ key, meter }) => this.open(key, meter.shadow));
-    const opened = this.counters.size - before;
     const verdict = judge(demand, counters, nowMs);
     for (const counter of counters) this.save(counter, nowMs);
-    this.sweep(opened * SWEPT_PER_NEW_KEY, nowMs);
+    this.sweep(nowMs);
     return verdict;
   }
 
@@ -70,12 +69,10 @@ export class MemoryStore implements Store {
     const { kind, key, meter } = adjustment;
     // What was charged to the shared counter goes back to it, even if there is room again by now.
     const shared = kind === 'add' || this.counters.has(key) ? undefined : this.counters.get(overflowKey(key));
-    const before = this.counters.size;
     const counter = shared ?? this.open(key, meter.shadow);
-    const opened = this.counters.size - before;
     if (kind !== 'renew' || counter.key === key) adjust(counter, adjustment, nowMs);
     this.save(counter, nowMs);
-    this.sweep(opened * SWEPT_PER_NEW_KEY, nowMs);
+    this.sweep(nowMs);
   }
 
   connect(): Promise<void> {
@@ -119,6 +116,7 @@ export class MemoryStore implements Store {
     if (counter) return counter;
     counter = { key: usable, shadow, state: emptyState(), changedBy: undefined, expiresAtMs: 0 };
     this.counters.set(usable, counter);
+    this.sweepsOwed += SWEPT_PER_NEW_KEY;
     if (shadow) this.shadowCount++;
     return counter;
   }
@@ -128,15 +126,16 @@ export class MemoryStore implements Store {
   }
 
   private save(counter: Counter, nowMs: number): void {
-    // Its first charge has left a new state with room for some twenty numbers, and most need four.
-    if (counter.expiresAtMs === 0) counter.state = counter.state.slice();
+    const isNew = counter.expiresAtMs === 0;
     if (counter.changedBy) counter.expiresAtMs = expiryMs(counter.state, counter.changedBy);
     counter.changedBy = undefined;
     if (counter.expiresAtMs <= nowMs) this.forget(counter);
+    // Its first charge has left a new state with room for some twenty numbers, and most need four.
+    else if (isNew) counter.state = counter.state.slice();
   }
 
-  private sweep(count: number, nowMs: number): void {
-    for (let swept = 0; swept < count; swept++) {
+  private sweep(nowMs: number): void {
+    for (; this.sweepsOwed > 0; this.sweepsOwed--) {
       const counter = (this.sweeper ??= this.counters.values()).next().value;
       if (!counter) this.sweeper = undefined;
       else if (counter.expiresAtMs <= nowMs) this.forget(counter);
@@ -147,6 +146,7 @@ export class MemoryStore implements Store {
     if (Math.abs(nowMs - this.sweptAtMs) < FULL_SWEEP_INTERVAL_MS) return;
     this.sweptAtMs = nowMs;
     this.sweeper = undefined;
-    this.sweep(this.counters.size, nowMs);
+    this.sweepsOwed = this.counters.size;
+    this.sweep(nowMs);
   }
 }
