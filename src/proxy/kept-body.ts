@@ -33,21 +33,30 @@ export class BodyBudget {
 
 /** The start of a body, in one buffer. A list of its chunks would cost some 200 bytes for each, however small. */
 export class KeptBody {
-  private size: number;
+  private buffer: Buffer = EMPTY;
+  private size = 0;
 
   constructor(
     private readonly budget: BodyBudget,
     /** Asks the owner to release it, if it can. */
     readonly onCrowdedOut: () => void,
-    /** What has arrived already. It is no more than a connection holds anyway, and is not counted. */
-    private buffer: Buffer = EMPTY,
-  ) {
-    this.size = buffer.length;
-  }
+  ) {}
 
   /** Later chunks leave these bytes as they are. */
   get bytes(): Buffer {
     return this.size === this.buffer.length ? this.buffer : this.buffer.subarray(0, this.size);
+  }
+
+  /** For a mirror, which counts a body by its length, and so must get none of the spare room. */
+  trimmed(): Buffer {
+    if (this.size < this.buffer.length) this.buffer = Buffer.from(this.bytes);
+    return this.buffer;
+  }
+
+  /** For a body that has all arrived unread. It is no more than a connection holds anyway, and is not counted. */
+  adopt(whole: Buffer): void {
+    this.buffer = whole;
+    this.size = whole.length;
   }
 
   /** False if the body has become too large, or there is no room for it. */

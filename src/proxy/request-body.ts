@@ -23,11 +23,11 @@ export class RequestBody {
 
   constructor(
     private readonly source: IncomingMessage,
-    private readonly budget: BodyBudget,
+    budget: BodyBudget,
     /** Called before the first read. */
     private readonly onStart: () => void,
   ) {
-    this.kept = this.newKept(undefined);
+    this.kept = new KeptBody(budget, () => (this.isPromised ? undefined : this.forget()));
   }
 
   get replayable(): boolean {
@@ -47,9 +47,10 @@ export class RequestBody {
       // From Node 26 on, `read` gives one chunk at a time.
       const chunks: Buffer[] = [];
       for (let chunk: unknown; (chunk = this.source.read()) !== null;) chunks.push(chunk as Buffer);
-      this.kept = this.newKept(chunks.length === 1 ? chunks[0] : Buffer.concat(chunks));
+      const whole = chunks.length === 1 ? (chunks[0] as Buffer) : Buffer.concat(chunks);
+      this.kept?.adopt(whole);
       this.end();
-      return this.kept.bytes;
+      return whole;
     }
     const earlier = this.kept?.bytes;
     // undici holds on to a buffer for as long as the response lasts.
@@ -79,7 +80,7 @@ export class RequestBody {
   /** Calls back once with the whole body, or with undefined if it cannot be kept or never arrives. */
   whenWhole(callback: (whole: Buffer | undefined) => void): void {
     this.keep = true;
-    if (this.ended || !this.kept) callback(this.copy());
+    if (this.ended || !this.kept) callback(this.kept?.trimmed());
     else (this.waiting ??= []).push(callback);
   }
 
@@ -120,15 +121,6 @@ export class RequestBody {
   }
 
   private notify(): void {
-    if (this.waiting) for (const callback of this.waiting.splice(0)) callback(this.copy());
-  }
-
-  /** A mirror counts a body by its length, so it gets none of the spare room. */
-  private copy(): Buffer | undefined {
-    return this.kept && Buffer.from(this.kept.bytes);
-  }
-
-  private newKept(arrived: Buffer | undefined): KeptBody {
-    return new KeptBody(this.budget, () => (this.isPromised ? undefined : this.forget()), arrived);
+    if (this.waiting) for (const callback of this.waiting.splice(0)) callback(this.kept?.trimmed());
   }
 }
