@@ -27,6 +27,9 @@ function headerKey(name: string): string {
   return name.toLowerCase().replaceAll('_', '-');
 }
 
+/** In place of the hooks that would follow `finish`. Nobody is left to get it. */
+const ENDED: Stop = { answer: toAnswer({ status: 503 }), failure: undefined };
+
 const NONE: readonly NamedHooks[] = [];
 
 function having(filters: readonly NamedHooks[], phase: Phase): readonly NamedHooks[] {
@@ -93,6 +96,7 @@ export class Chain {
 
   /** Finds the values of `per: [plugin:NAME]` for these names. A fault in one of `shadowOnly` is only logged. */
   keys(context: RequestContext, plugins: readonly string[], shadowOnly: readonly string[] = []): Step {
+    if (context.hasEnded) return ENDED;
     for (const [index, plugin] of plugins.entries()) {
       const filter = this.keySource(plugin);
       if (!filter) continue;
@@ -136,8 +140,9 @@ export class Chain {
     return step instanceof Promise ? step.then((stop) => stop?.answer) : step?.answer;
   }
 
-  /** Runs every hook, and waits for none. */
+  /** Runs every hook, and waits for none. No other hook starts after it. */
   finish(context: RequestContext, outcome: Outcome): void {
+    context.end();
     for (const filter of this.#plan.finish) {
       try {
         const result = filter.hooks.finish?.(context, outcome);
@@ -167,6 +172,7 @@ export class Chain {
     argument: T,
     from: number,
   ): Step {
+    if (context.hasEnded) return ENDED;
     const filters = this.#plan[phase];
     for (let index = from; index < filters.length; index++) {
       const filter = filters[index] as NamedHooks;

@@ -7,6 +7,8 @@ const PATH = /^\/[\x21\x22\x24-\x3e\x40-\xff]*$/;
 const SEARCH = /^(\?[\x21-\xff]*)?$/;
 const HOST = /^[\x21-\x7e]+$/;
 
+export const REQUEST_ENDED = new Error('the request has ended');
+
 function checked(field: string, value: string, pattern: RegExp, rule: string): string {
   if (typeof value !== 'string' || !pattern.test(value)) throw new TypeError(`upstream.${field} must ${rule}`);
   return value;
@@ -92,6 +94,8 @@ export class RequestContext implements Context {
   spentHooks: Set<unknown> | undefined = undefined;
   #state: Map<string, unknown> | undefined = undefined;
   #request: ClientRequest | undefined = undefined;
+  #hasEnded = false;
+  #giveUp: ((reason: Error) => void) | undefined = undefined;
 
   /**
    * @param flatHeaders What the backend will be sent. It is edited in place, so it must not be the array of `facts`.
@@ -125,7 +129,27 @@ export class RequestContext implements Context {
     return (this.#state ??= new Map());
   }
 
+  get hasEnded(): boolean {
+    return this.#hasEnded;
+  }
+
   elapsedMs(): number {
     return performance.now() - this.startedAtMs;
+  }
+
+  /**
+   * `work`, unless the request ends first: it then rejects with REQUEST_ENDED. Clients that give up on a slow service and
+   * try again would otherwise pile up, each with its request. Hooks run in turn, so there is one such wait at a time.
+   */
+  untilEnded<T>(work: Promise<T>): Promise<T> {
+    return new Promise<T>((resolve, reject) => {
+      this.#giveUp = reject;
+      work.then(resolve, reject);
+    }).finally(() => (this.#giveUp = undefined));
+  }
+
+  end(): void {
+    this.#hasEnded = true;
+    this.#giveUp?.(REQUEST_ENDED);
   }
 }

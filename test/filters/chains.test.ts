@@ -178,13 +178,14 @@ test('the client of a login service bounds time and size, and survives a connect
     handle({ url, socket }, response) {
       if (url === '/large') response.end(Buffer.alloc((1 << 20) + 1));
       else if (url === '/stalled') response.write('a');
+      else if (url === '/unframed') socket.write('HTTP/1.1 200 OK\r\nConnection: close\r\n\r\npart');
       else if (url === '/once' && used.has(socket)) socket.destroy();
       else if (url === '/once') response.end(String(used.add(socket) && 'ok'));
       return true;
     },
   });
   try {
-    for (const path of ['/silent', '/stalled']) {
+    for (const path of ['/silent', '/stalled', '/unframed']) {
       await expect(new HttpClient(service.url + path, false, { timeoutMs: 100 }).get({})).rejects.toThrow(
         'no answer within 100 ms',
       );

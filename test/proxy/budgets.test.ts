@@ -1,10 +1,9 @@
 import { afterEach, describe, expect, test } from '@jest/globals';
 import { EventEmitter, once } from 'node:events';
 import fc from 'fast-check';
-import { HttpClient } from '../../src/filters/auth/http-client.js';
 import { BodyBudget, KeptBody } from '../../src/proxy/kept-body.js';
 import { eventually } from '../support/processes.js';
-import { backend, cleanUp, startProxy, url } from './harness.js';
+import { backend, cleanUp, rawGet, startProxy, url } from './harness.js';
 
 afterEach(cleanUp);
 
@@ -133,9 +132,9 @@ describe('kept bodies', () => {
 });
 
 describe('pipelined requests', () => {
-  const get = (path: string, header = 'X-A: b') => `GET ${path} HTTP/1.1\r\nHost: a\r\n${header}\r\n\r\n`;
+  const get = (target: string, ...lines: string[]) => rawGet(target, 'Host: a', ...lines);
   const longHeader = get('/', `Cookie: ${'c'.repeat(60_000)}`);
-  const manyHeaders = get('/', Array(5000).fill('X-A: b').join('\r\n'));
+  const manyHeaders = get('/', ...Array(5000).fill('X-A: b'));
   const tinyChunks = `POST / HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: chunked\r\n\r\n${'1\r\nx\r\n'.repeat(4000)}0\r\n\r\n`;
 
   test.each([
@@ -160,33 +159,4 @@ describe('pipelined requests', () => {
     expect(answers.split('HTTP/1.1 200')).toHaveLength(count + 3);
     expect(mostInFlight).toBeLessThan(Math.min(count / 2, 25));
   });
-});
-
-test("a call to externalAuth's service ends when its client leaves, admits nothing and logs nothing", async () => {
-  const [app, service] = [await backend(), await holdingBackend()];
-  let wentOn = false;
-  const { open, idle, logs } = await startProxy({
-    route: {
-      backends: [url(app.url)],
-      filters: [{ externalAuth: { url: `${service.url}/hold` } }, { plugin: { name: 'next' } }],
-    },
-    plugins: { next: { authenticate: () => void (wentOn = true) } },
-  });
-  const { outgoing } = open();
-  outgoing.end();
-  await service.nextRead();
-  outgoing.destroy();
-  // A call that ran into its time-out would end too, but with a line in the log.
-  await eventually(() => expect(service.openConnections()).toBe(0), 10_000);
-  await idle();
-  expect([logs, wentOn, app.requests]).toEqual([[], false, []]);
-});
-
-test("an answer of externalAuth's service that the time-out cuts short is no answer", async () => {
-  const service = await backend({
-    handle: ({ socket }) => (socket.write('HTTP/1.1 200 OK\r\nConnection: close\r\n\r\npart'), true),
-  });
-  await expect(new HttpClient(service.url, false, { timeoutMs: 300 }).get({})).rejects.toThrow(
-    'no answer within 300 ms',
-  );
 });

@@ -51,6 +51,8 @@ export function tableOf(fields: Partial<Table>): Table {
   return { version: TABLE_VERSION, sharedGateway: false, clientIP: {}, routes: [], policies: [], ...fields };
 }
 
+export const rawGet = (target: string, ...lines: string[]) => [`GET ${target} HTTP/1.1`, ...lines, '', ''].join('\r\n');
+
 export interface Answered {
   status: number;
   headers: IncomingHttpHeaders;

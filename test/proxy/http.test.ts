@@ -1,7 +1,7 @@
 import { afterEach, describe, expect, test } from '@jest/globals';
 import { once } from 'node:events';
 import { eventually } from '../support/processes.js';
-import { backend, cleanUp, policyEntry, readAnswer, routeEntry, startProxy, url } from './harness.js';
+import { backend, cleanUp, policyEntry, rawGet, readAnswer, routeEntry, startProxy, url } from './harness.js';
 
 afterEach(cleanUp);
 
@@ -14,8 +14,7 @@ async function sidecar(options: Parameters<typeof backend>[0] = {}, setup: Param
 const saying = (text: string, end = false) => ({
   handle: ({ socket }: import('node:http').IncomingMessage) => (socket[end ? 'end' : 'write'](text, 'latin1'), true),
 });
-const get = (target: string, ...lines: string[]) =>
-  [`GET ${target} HTTP/1.1`, ...lines, 'Connection: close', '', ''].join('\r\n');
+const get = (target: string, ...lines: string[]) => rawGet(target, ...lines, 'Connection: close');
 const one = { limits: [{ requests: 1, window: '1h' }] };
 
 describe('requests', () => {

@@ -1,6 +1,7 @@
 import { BEARER } from '../../table/request.js';
 import { errorMessage, type Logger } from '../../telemetry/logger.js';
 import { problem, Refusal } from '../answer.js';
+import { REQUEST_ENDED } from '../context.js';
 import type { Context, Identity, Reply } from '../plugin.js';
 
 /** Reads `header:NAME`, `query:NAME` or `cookie:NAME`. An empty value is no credential. */
@@ -45,7 +46,8 @@ export function unauthenticated({ requestId }: Context, message: string, headers
 
 /** Not a 401, which would make clients throw away a good credential. */
 export function unavailable({ requestId, route }: Context, logger: Logger, filter: string, error: unknown): Refusal {
-  logger.error({ route, requestId, filter, error: errorMessage(error) }, 'a login could not be checked');
+  if (error !== REQUEST_ENDED)
+    logger.error({ route, requestId, filter, error: errorMessage(error) }, 'a login could not be checked');
   const message = 'The login could not be checked.';
   return new Refusal('AuthUnavailable', message, problem(503, message, requestId, { cause: 'AuthUnavailable' }));
 }

@@ -1,7 +1,6 @@
 import { FRAMING_HEADERS } from '../../api/fields.js';
 import type { FilterConfig } from '../../api/filters.js';
 import { ANONYMOUS } from '../../table/request.js';
-import { silentLogger } from '../../telemetry/logger.js';
 import { type Fetched, httpClientFor } from '../auth/http-client.js';
 import { logIn, namedUser, unavailable } from '../auth/login.js';
 import type { RequestContext } from '../context.js';
@@ -10,7 +9,6 @@ import { fromHeaderBytes } from '../header-list.js';
 import type { Reply } from '../plugin.js';
 
 const DEFAULT_SENT = ['Authorization', 'Cookie'];
-const CLIENT_LEFT = new Error('the client has left');
 
 /** These describe one message on one connection, so they mean nothing on another. */
 function isPortable(name: string): boolean {
@@ -51,8 +49,6 @@ export function externalAuth(config: FilterConfig<'externalAuth'>, setting: Sett
   const client = httpClientFor(config.url, setting);
   const sent = sendHeaders.map((name) => name.toLowerCase()).filter(isPortable);
   const copied = copyHeaders.filter((name) => isPortable(name.toLowerCase()));
-  /** Clients that give up on a slow service and try again would otherwise pile up calls, each with its request. */
-  const calls = new Map<RequestContext, AbortController>();
 
   function admit(context: RequestContext, answer: Fetched): void {
     for (const name of copied) {
@@ -72,18 +68,15 @@ export function externalAuth(config: FilterConfig<'externalAuth'>, setting: Sett
     identityHeaders: [...copied, userHeader, rolesHeader].filter((name) => name !== undefined),
     async authenticate(context) {
       const call = new AbortController();
-      calls.set(context, call);
       let answer: Fetched;
       try {
-        answer = await client.get(question(context, sent), call);
+        answer = await context.untilEnded(client.get(question(context, sent), call));
         if (answer.status < 200 || answer.status >= 500) throw new Error(`the service answered ${answer.status}`);
       } catch (error) {
-        return unavailable(context, error === CLIENT_LEFT ? silentLogger : setting.logger, 'externalAuth', error);
-      } finally {
-        calls.delete(context);
+        call.abort(error);
+        return unavailable(context, setting.logger, 'externalAuth', error);
       }
       return answer.status < 300 ? admit(context, answer) : passedOn(answer);
     },
-    finish: (context) => calls.get(context)?.abort(CLIENT_LEFT),
   };
 }

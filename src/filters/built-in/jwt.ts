@@ -36,7 +36,7 @@ export function jwt(config: FilterConfig<'jwt'>, setting: Setting): FilterHooks 
         return config.optional ? undefined : unauthenticated(context, 'A token is required.', NO_TOKEN);
       const known = verifier.cached(token);
       if (known) return logIn(context, known);
-      return verifier.verify(token).then(
+      return context.untilEnded(verifier.verify(token)).then(
         (identity) => logIn(context, identity),
         (error: unknown) =>
           error instanceof InvalidToken

@@ -20,7 +20,7 @@ export function session({ from, secretRef, key, optional }: FilterConfig<'sessio
     authenticate(context) {
       const id = read(context);
       if (id === undefined) return optional ? undefined : unauthenticated(context, 'A session is required.');
-      return store.get(keyParts.join(id)).then(
+      return context.untilEnded(store.get(keyParts.join(id))).then(
         (user) => (user ? logIn(context, namedUser(user)) : unauthenticated(context, 'The session is not valid.')),
         (error: unknown) => unavailable(context, setting.logger, 'session', error),
       );
