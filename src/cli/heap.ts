@@ -29,6 +29,9 @@ export function tuneHeap(): void {
   // then on it would make those objects in the old generation, where they keep each dead request's other parts alive.
   setFlagsFromString('--no-allocation-site-pretenuring');
 
+  // Node's streams meet more than four shapes of socket and message, and past that V8 looks each field up by hash.
+  setFlagsFromString('--max-valid-polymorphic-map-count=10');
+
   // A full collection that finds no queued tick drops their hidden class, which slows `nextTick` for good.
   process.nextTick(() => keptAlive.push(executionAsyncResource()));
 
