@@ -16,8 +16,7 @@ export class Deadline {
     return this.dueAtMs !== Infinity;
   }
 
-  set(delayMs: number): void {
-    const nowMs = performance.now();
+  set(delayMs: number, nowMs = performance.now()): void {
     this.dueAtMs = nowMs + delayMs;
     if (this.dueAtMs < this.firesAtMs) this.arm(nowMs);
   }

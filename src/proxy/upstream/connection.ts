@@ -3,6 +3,7 @@ import type * as undici from 'undici';
 // undici's entry point also loads fetch, WebSocket, caches and mocks, which cost start-up time and memory.
 import buildConnector from 'undici/lib/core/connect.js';
 import constants from 'undici/lib/core/constants.js';
+import symbols from 'undici/lib/core/symbols.js';
 import Client from 'undici/lib/dispatcher/client.js';
 import { MAX_HEADER_BYTES } from '../bounds.js';
 import { Deadline } from '../deadline.js';
@@ -11,7 +12,19 @@ import { withBoundedQueue, withDirectReads } from './direct-reads.js';
 
 /** Below the 5 s after which many servers close an idle connection. A server's `Keep-Alive` hint overrides it. */
 const KEEP_ALIVE_MS = 4000;
+const HINT_MARGIN_MS = 2000;
 const MAX_KEEP_ALIVE_MS = 60_000;
+/**
+ * How late undici hears that a connection is idle. It then starts a timer and lets go of the event loop, and undoes both
+ * for the next request, which on a busy proxy is a moment away.
+ */
+const PAUSE_MS = 250;
+
+interface User {
+  onDeadline(): void;
+}
+
+type Resume = (isSync?: boolean) => void;
 
 // undici lowers and checks, on each request, every header name that is not in this list. Sluice's own are valid.
 for (const name of [REQUEST_ID, ...FORWARDED_NAMES]) constants.headerNameLowerCasedRecord[name] = name.toLowerCase();
@@ -31,12 +44,15 @@ export function createConnector(lookup: LookupFunction | undefined, protocol: st
 /** One keep-alive connection to a backend, which reopens when needed. It carries one request at a time. */
 export class Connection {
   readonly client: undici.Client;
-  readonly deadline = new Deadline(() => this.user?.onDeadline());
-  user: { onDeadline(): void } | undefined;
+  readonly deadline = new Deadline(() => (this.user ? this.user.onDeadline() : this.endPause()));
   /** The present socket has carried an answer, so the backend may be closing it as idle. */
   reused = false;
   idleSinceMs = 0;
+  private user: User | undefined;
   private socket: Socket | undefined;
+  private isPaused = false;
+  /** undici's look at its queue. */
+  private readonly resume: Resume;
   private readsOn = false;
   private writeError: Error | undefined;
 
@@ -44,8 +60,9 @@ export class Connection {
     this.client = new Client(origin, {
       headersTimeout: 0,
       bodyTimeout: 0,
-      keepAliveTimeout: KEEP_ALIVE_MS,
-      keepAliveMaxTimeout: MAX_KEEP_ALIVE_MS,
+      keepAliveTimeout: KEEP_ALIVE_MS - PAUSE_MS,
+      keepAliveMaxTimeout: MAX_KEEP_ALIVE_MS - PAUSE_MS,
+      keepAliveTimeoutThreshold: HINT_MARGIN_MS + PAUSE_MS,
       maxHeaderSize: MAX_HEADER_BYTES,
       connect: (options, callback) => {
         this.reused = this.readsOn = false;
@@ -54,6 +71,9 @@ export class Connection {
         this.socket = connector({ ...options, servername: undefined }, callback);
       },
     });
+    const inner = this.client as unknown as Record<symbol, Resume>;
+    this.resume = inner[symbols.kResume] as Resume;
+    inner[symbols.kResume] = (isSync) => (this.isPaused ? undefined : this.resume(isSync));
   }
 
   get isOpen(): boolean {
@@ -63,6 +83,19 @@ export class Connection {
   /** The socket ended with an error, such as a reset. */
   get error(): Error | undefined {
     return this.socket?.errored ?? this.writeError;
+  }
+
+  takeFor(user: User): void {
+    this.user = user;
+    this.isPaused = false;
+  }
+
+  /** For when a response has ended, and the connection is kept. */
+  release(): void {
+    this.user = undefined;
+    this.reused = this.isPaused = true;
+    this.idleSinceMs = performance.now();
+    this.deadline.set(PAUSE_MS, this.idleSinceMs);
   }
 
   /**
@@ -84,6 +117,7 @@ export class Connection {
 
   destroy(): void {
     this.user = undefined;
+    this.isPaused = false;
     this.deadline.dispose();
     // Callers are often inside one of undici's callbacks, where its queue must not change.
     queueMicrotask(() => {
@@ -91,5 +125,10 @@ export class Connection {
       // undici does not know of a socket that is still connecting.
       this.socket?.destroy();
     });
+  }
+
+  private endPause(): void {
+    this.isPaused = false;
+    this.resume();
   }
 }

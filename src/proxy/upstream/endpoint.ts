@@ -40,10 +40,7 @@ export class Endpoint {
 
   release(connection: Connection): void {
     if (this.retired) return connection.destroy();
-    connection.user = undefined;
-    connection.reused = true;
-    connection.idleSinceMs = performance.now();
-    connection.deadline.suspend();
+    connection.release();
     this.idle.push(connection);
   }
 

@@ -47,7 +47,7 @@ export class HttpAttempt implements Attempt, Dispatcher.DispatchHandler {
 
   start(): void {
     const { method, path, headers, body, timeouts } = this.outgoing;
-    this.connection.user = this;
+    this.connection.takeFor(this);
     this.connection.deadline.set(timeouts.connectMs);
     const options = {
       method,

@@ -10,3 +10,8 @@ declare module 'undici/lib/core/constants.js' {
   const constants: { headerNameLowerCasedRecord: Record<string, string> };
   export default constants;
 }
+
+declare module 'undici/lib/core/symbols.js' {
+  const symbols: { kResume: symbol };
+  export default symbols;
+}
