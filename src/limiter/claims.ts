@@ -53,9 +53,15 @@ function merge(first: Claim, second: Claim): Claim {
 
 const indexOfKey = (claims: readonly Claim[], wanted: string): number => claims.findIndex(({ key }) => key === wanted);
 
-export class ClaimMaker {
-  private readonly latest = { prefix: '', tag: '', key: '' };
+/** A busy client's requests come in runs, and a key that is the same string is quick to compare and to look up. */
+function keyOf(limit: ActiveLimit, tag: string): string {
+  const { latestKey, tagStart } = limit;
+  if (latestKey.length === tagStart + tag.length + 1 && latestKey.startsWith(tag, tagStart)) return latestKey;
+  // Stores keep keys, and a sum would keep the URL or header that the tag is a piece of.
+  return (limit.latestKey = joined(limit.keyPrefix, tag, '}'));
+}
 
+export class ClaimMaker {
   constructor(
     private readonly encoder: ValueEncoder,
     private readonly lease: number,
@@ -71,7 +77,7 @@ export class ClaimMaker {
       tag = index === 0 ? value : `${tag},${value}`;
     }
     for (const limit of rule.limits) {
-      const key = this.keyOf(limit.keyPrefix, tag);
+      const key = keyOf(limit, tag);
       const lease = limit.kind === 'concurrent' ? this.lease : 0;
       const claim: Claim = { key, meter: limit.meter, cost: limit.cost, lease, limit, match, tag, alsoFor: undefined };
       const twin = claims && limit.sharesKeys ? indexOfKey(claims, key) : -1;
@@ -79,16 +85,6 @@ export class ClaimMaker {
       else claims = appended(claims, claim);
     }
     return claims;
-  }
-
-  /** A busy client's requests come in runs, and a key that is the same string is quick to compare and to look up. */
-  private keyOf(prefix: string, tag: string): string {
-    const { latest } = this;
-    if (prefix === latest.prefix && tag === latest.tag) return latest.key;
-    latest.prefix = prefix;
-    latest.tag = tag;
-    // Stores keep keys, and a sum would keep the URL or header that the tag is a piece of.
-    return (latest.key = joined(prefix, tag, '}'));
   }
 }
 

@@ -9,6 +9,10 @@ export interface ActiveLimit extends LimitPlan {
   readonly rule: ActiveRule;
   readonly labels: LimitLabels;
   readonly exceeded: Series;
+  /** The key of the client that met it last; empty before the first. */
+  latestKey: string;
+  /** The length of `keyPrefix`, which a request with the latest key then need not read. */
+  readonly tagStart: number;
 }
 
 /** A rule's plan, with the header text and metric series that serving it needs. */
@@ -99,7 +103,8 @@ export class ActiveRules {
     const rule = { spec, policy, action, parts, limits, settles, applied, name, shadow, entries, degraded };
     plan.limits.forEach((limit, index) => {
       limits[index] = {
-        keyPrefix: limit.keyPrefix,
+        latestKey: '',
+        tagStart: limit.keyPrefix.length,
         kind: limit.kind,
         meter: limit.meter,
         cost: limit.cost,
@@ -107,6 +112,7 @@ export class ActiveRules {
         sharesKeys: limit.sharesKeys,
         refundable: limit.refundable,
         rule,
+        keyPrefix: limit.keyPrefix,
         name: limit.name,
         exceeded: this.decisions.series(policy.id, name, limit.name, shadow ? 'shadow_limited' : 'limited'),
       };
