@@ -3,7 +3,7 @@ import { errorMessage, type Logger } from '../telemetry/logger.js';
 import { clientOf, findCause, type Claim } from './claims.js';
 import type { Admission, Decision, Exceeded, Rejection, Settlement } from './decision.js';
 import type { DelayQueue, Place } from './delay-queue.js';
-import { rateLimitHeaders, wholeSeconds } from './headers.js';
+import { asText, rateLimitHeaders, wholeSeconds } from './headers.js';
 import type { ValueEncoder } from './keys.js';
 import type { Ledger } from './ledger.js';
 import { reject } from './rejection.js';
@@ -40,7 +40,7 @@ export class Decider {
     const client = clientOf(cause);
     this.report(cause, client);
     if (claims.length > 1) this.reportExceeded(claims, verdict, [cause.limit.rule]);
-    const headers = rateLimitHeaders(claims, verdict.outcomes, request, this.encoder);
+    const headers = asText(rateLimitHeaders(claims, verdict.outcomes, request, this.encoder));
     headers.push('Retry-After', `${Math.max(1, wholeSeconds(verdict.outcomes[index]!.waitMs))}`);
     return reject({ cause: 'Limited', rule: cause.limit.rule, limit: cause.limit, client, requestId, headers });
   }

@@ -5,6 +5,12 @@ import type { Holders, TablePolicy } from '../table/table.js';
 /** Names and values, alternating, as `writeHead` takes them. */
 export type FlatHeaders = readonly string[];
 
+/** Text, or a whole number that is not negative. */
+export type Piece = string | number;
+
+/** As `FlatHeaders`, but a value may be in pieces. Joining them for each request would cost more than judging it. */
+export type LimitHeaders = readonly (Piece | readonly Piece[])[];
+
 /** How an admitted request ended. */
 export interface Settlement {
   /** The status that the client got; undefined if it left before there was one. */
@@ -17,7 +23,7 @@ export interface Settlement {
 
 export interface Admission {
   readonly kind: 'admit';
-  readonly headers: FlatHeaders;
+  readonly headers: LimitHeaders;
   /** A TokenBucket queued the request: hold it this long. */
   readonly delayMs: number;
   /** Set when slots, refunds or late charges are due. Call it exactly once, on abort too. It never throws. */

@@ -3,6 +3,7 @@ import type { RequestFacts } from '../table/request.js';
 import { DAY_MS } from './algorithms/windows.js';
 import { remaining, type Claim } from './claims.js';
 import { decimal } from './decimal.js';
+import type { LimitHeaders, Piece } from './decision.js';
 import type { ValueEncoder } from './keys.js';
 import type { LimitPlan } from './plan.js';
 import type { Meter, Outcome } from './stores/store.js';
@@ -63,15 +64,35 @@ function closestFew(claims: readonly Claim[], outcomes: readonly Outcome[]): Set
   return new Set(listed.sort((one, other) => compare(claims, outcomes, one, other)).slice(0, MAX_STANDARD_ITEMS));
 }
 
+function withItem(list: Piece[] | undefined, item: Piece[]): Piece[] {
+  if (!list) return item;
+  list.push(', ', ...item);
+  return list;
+}
+
+/** A list that is made whole need not grow. */
+function withSingleLimit(standard: LimitHeaders, claim: Claim, outcome: Outcome): LimitHeaders {
+  const headers = new Array<LimitHeaders[number]>(standard.length + 6);
+  let at = 0;
+  for (; at < standard.length; at++) headers[at] = standard[at]!;
+  headers[at++] = 'X-RateLimit-Limit';
+  headers[at++] = labelsOf(claim).limitText;
+  headers[at++] = 'X-RateLimit-Remaining';
+  headers[at++] = remaining(claim, outcome);
+  headers[at++] = 'X-RateLimit-Reset';
+  headers[at] = wholeSeconds(outcome.resetMs);
+  return headers;
+}
+
 export function rateLimitHeaders(
   claims: readonly Claim[],
   outcomes: readonly Outcome[],
   request: RequestFacts,
   encoder: ValueEncoder,
-): string[] {
+): LimitHeaders {
   const listed = claims.length > MAX_STANDARD_ITEMS ? closestFew(claims, outcomes) : undefined;
-  let policies = '';
-  let states = '';
+  let policies: Piece[] | undefined;
+  let states: Piece[] | undefined;
   let closest = -1;
   let zuul = false;
   for (let index = 0; index < claims.length; index++) {
@@ -81,20 +102,21 @@ export function rateLimitHeaders(
     zuul ||= labels.zuul;
     if (labels.limitText && (closest < 0 || compare(claims, outcomes, index, closest) < 0)) closest = index;
     if (!labels.policyItem || listed?.has(index) === false) continue;
-    const state = `${labels.itemStart}${decimal(remaining(claim, outcome))};t=${wholeSeconds(outcome.resetMs)}`;
-    policies = policies ? `${policies}, ${labels.policyItem}` : labels.policyItem;
-    states = states ? `${states}, ${state}` : state;
+    policies = withItem(policies, [labels.policyItem]);
+    states = withItem(states, [labels.itemStart, remaining(claim, outcome), ';t=', wholeSeconds(outcome.resetMs)]);
   }
 
-  const headers = policies ? ['RateLimit-Policy', policies, 'RateLimit', states] : [];
-  if (closest >= 0) {
-    const claim = claims[closest]!;
-    const outcome = outcomes[closest]!;
-    headers.push('X-RateLimit-Limit', labelsOf(claim).limitText);
-    headers.push('X-RateLimit-Remaining', decimal(remaining(claim, outcome)));
-    headers.push('X-RateLimit-Reset', `${wholeSeconds(outcome.resetMs)}`);
-  }
-  return zuul ? overrideHeaders(headers, zuulHeaders(claims, outcomes, request, encoder)) : headers;
+  let headers: LimitHeaders = policies && states ? ['RateLimit-Policy', policies, 'RateLimit', states] : [];
+  if (closest >= 0) headers = withSingleLimit(headers, claims[closest]!, outcomes[closest]!);
+  return zuul ? overrideHeaders(asText(headers), zuulHeaders(claims, outcomes, request, encoder)) : headers;
+}
+
+const pieceText = (piece: Piece): string => (typeof piece === 'string' ? piece : decimal(piece));
+
+export function asText(headers: LimitHeaders): string[] {
+  return headers.map((item) =>
+    typeof item === 'object' ? item.reduce<string>((text, piece) => text + pieceText(piece), '') : pieceText(item),
+  );
 }
 
 /** `headers`, less those that `overrides` names, and then `overrides`. */

@@ -117,13 +117,17 @@ export function latin1(bytes: Buffer | string | undefined = ''): string {
 
 const SINGLE_LIMIT = /^x-ratelimit-(limit|remaining|reset)$/;
 
+/** What a response's own `X-RateLimit-*` set has left, if it has one. */
+export const statedRemaining = (headers: readonly string[]): string | undefined =>
+  headerValue(headers, 'x-ratelimit-remaining');
+
 /**
  * Adds the limiter's headers to a response's. The standard fields are lists and so combine with a backend's own, but
  * there can be only one `X-RateLimit-*` set: the one with less remaining.
  */
 export function withLimitHeaders(headers: string[], limits: readonly string[]): string[] {
-  const theirs = headerValue(headers, 'x-ratelimit-remaining');
-  const ours = theirs === undefined ? undefined : headerValue(limits, 'x-ratelimit-remaining');
+  const theirs = statedRemaining(headers);
+  const ours = theirs === undefined ? undefined : statedRemaining(limits);
   if (ours === undefined) {
     for (const item of limits) headers.push(item);
     return headers;

@@ -1,4 +1,5 @@
 import { ServerResponse } from 'node:http';
+import { asText } from '../limiter/headers.js';
 import { holdWrites } from './outbox.js';
 import type { ProxiedRequest } from './proxied-request.js';
 import { noteSent } from './read-buffers.js';
@@ -71,6 +72,8 @@ export class ProxiedResponse extends ServerResponse<ProxiedRequest> {
   private releaseHead(): void {
     const { held } = this;
     this.held = undefined;
-    if (held) this.writeHead(held.status, held.statusText, held.headers);
+    if (!held) return;
+    const { status, statusText, headers, limitHeaders } = held;
+    this.writeHead(status, statusText, limitHeaders ? headers.concat(asText(limitHeaders)) : headers);
   }
 }

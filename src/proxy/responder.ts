@@ -4,8 +4,18 @@ import { problem, toAnswer, type Answer, type Stop } from '../filters/answer.js'
 import { describeThrown } from '../filters/chain.js';
 import type { Failure } from '../filters/plugin.js';
 import { FilteredResponse } from '../filters/response.js';
+import type { LimitHeaders } from '../limiter/decision.js';
+import { asText } from '../limiter/headers.js';
 import type { Exchange } from './exchange.js';
-import { headerValue, latin1, REQUEST_ID, without, withLimitHeaders, type ResponseHead } from './headers.js';
+import {
+  headerValue,
+  latin1,
+  REQUEST_ID,
+  statedRemaining,
+  without,
+  withLimitHeaders,
+  type ResponseHead,
+} from './headers.js';
 
 const EMPTY = Buffer.alloc(0);
 const PRINTABLE = /^[\t\x20-\x7e]+$/;
@@ -60,8 +70,14 @@ export class Responder {
   /** Starts passing on a backend's response. `write` and `end` follow. */
   relay(head: ResponseHead): void {
     const { status, statusText, length } = head;
+    const { filtering, limitHeaders, requestId } = this.exchange;
+    const isEdited = filtering?.chain.editsResponses;
+    if (!isEdited && (!limitHeaders || statedRemaining(head.headers) === undefined)) {
+      head.headers.push(REQUEST_ID, requestId);
+      return this.startStream(status, statusText, head.headers, length, limitHeaders);
+    }
     const headers = this.withOwnHeaders(head.headers);
-    if (!this.exchange.filtering?.chain.editsResponses) return this.startStream(status, statusText, headers, length);
+    if (!isEdited) return this.startStream(status, statusText, headers, length);
 
     if (length !== undefined) headers.push('Content-Length', length);
     let isPending = true;
@@ -155,7 +171,7 @@ export class Responder {
 
   private withOwnHeaders(headers: string[]): string[] {
     const { limitHeaders, requestId } = this.exchange;
-    const all = limitHeaders?.length ? withLimitHeaders(headers, limitHeaders) : headers;
+    const all = limitHeaders?.length ? withLimitHeaders(headers, asText(limitHeaders)) : headers;
     all.push(REQUEST_ID, requestId);
     return all;
   }
@@ -170,14 +186,26 @@ export class Responder {
     this.exchange.response.sendRest(body);
   }
 
-  private startStream(status: number, statusText: string, headers: string[], length: string | undefined): void {
-    this.writeHead(status, statusText, headers, length);
+  private startStream(
+    status: number,
+    statusText: string,
+    headers: string[],
+    length: string | undefined,
+    limitHeaders?: LimitHeaders,
+  ): void {
+    this.writeHead(status, statusText, headers, length, limitHeaders);
     if (length !== undefined) this.bytesDue = Number(length);
     // An event stream's headers must not wait for its first event. They leave with whatever else this turn brings.
     else this.exchange.response.sendPart(EMPTY);
   }
 
-  private writeHead(status: number, statusText: string, headers: string[], length: string | undefined): void {
+  private writeHead(
+    status: number,
+    statusText: string,
+    headers: string[],
+    length: string | undefined,
+    limitHeaders?: LimitHeaders,
+  ): void {
     const { response, request, services, awaitsContinue } = this.exchange;
     // Last, because Node re-encodes a Content-Disposition that comes after it.
     if (length !== undefined && status !== 204) headers.push('Content-Length', length);
@@ -192,6 +220,7 @@ export class Responder {
       status,
       statusText: statusText === usual || !PRINTABLE.test(statusText) ? usual : statusText,
       headers: announcesInVain ? without(headers, (name) => name === 'trailer') : headers,
+      limitHeaders,
       bodyBytes: length !== undefined && this.carriesBody() ? Number(length) : undefined,
     });
   }

@@ -1,6 +1,7 @@
 import { text } from 'node:stream/consumers';
 import { policySpec, type PolicySpecInput } from '../../src/api/policy.js';
 import type { Decision, Exceeded, Settlement } from '../../src/limiter/decision.js';
+import { asText } from '../../src/limiter/headers.js';
 import { createLimiter } from '../../src/limiter/limiter.js';
 import { MemoryStore } from '../../src/limiter/stores/memory.js';
 import type { Meter, Store } from '../../src/limiter/stores/store.js';
@@ -96,10 +97,11 @@ export function startLimiter(policies: PolicySpecInput | TablePolicy[], store?: 
       limiter.check(request, selector.select(request, undefined), 'id"1', done),
     );
     const header: Record<string, string> = {};
-    for (let index = 0; index < decision.headers.length; index += 2) {
-      const name = decision.headers[index].toLowerCase();
+    const texts = asText(decision.headers);
+    for (let index = 0; index < texts.length; index += 2) {
+      const name = texts[index].toLowerCase();
       if (name in header) throw new Error(`${name} is sent twice`);
-      header[name] = decision.headers[index + 1];
+      header[name] = texts[index + 1];
     }
     const end = (settlement = {}) => {
       if (decision.kind === 'admit')

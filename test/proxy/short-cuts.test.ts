@@ -1,5 +1,5 @@
 // The proxy steps around Node's streams for small messages. These hold each short cut to what Node itself does.
-import { afterAll, afterEach, beforeAll, describe, expect, test } from '@jest/globals';
+import { afterAll, afterEach, beforeAll, describe, expect, jest, test } from '@jest/globals';
 import fc from 'fast-check';
 import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
@@ -7,6 +7,7 @@ import { ServerResponse, type IncomingMessage } from 'node:http';
 import { connect, createServer, type Socket } from 'node:net';
 import { Writable } from 'node:stream';
 import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
+import { asText } from '../../src/limiter/headers.js';
 import { forwardToBackend } from '../../src/proxy/forwarded.js';
 import { headerValue, readResponseHead } from '../../src/proxy/headers.js';
 import { newRequestId } from '../../src/proxy/request-id.js';
@@ -14,18 +15,18 @@ import { withBoundedQueue, withDirectReads } from '../../src/proxy/upstream/dire
 import { wholeResponse, type Head } from '../../src/proxy/whole-response.js';
 import { listen } from '../../src/telemetry/listen.js';
 import { eventually } from '../support/processes.js';
-import { backend, cleanUp, startProxy } from './harness.js';
+import { backend, cleanUp, policyEntry, startProxy } from './harness.js';
 
 afterEach(cleanUp);
 
 describe('a response written at once', () => {
-  function nodeWouldSend({ status, statusText, headers }: Head, body: Buffer) {
+  function nodeWouldSend({ status, statusText, headers, limitHeaders = [] }: Head, body: Buffer) {
     const chunks: Buffer[] = [];
     const request = { method: 'GET', httpVersionMajor: 1, httpVersionMinor: 1 } as IncomingMessage;
     const response = new ServerResponse(request);
     response.assignSocket(new Writable({ write: (chunk, _, done) => (chunks.push(chunk), done()) }) as Socket);
     try {
-      response.writeHead(status, statusText, headers).end(body);
+      response.writeHead(status, statusText, [...headers, ...asText(limitHeaders)]).end(body);
     } catch {
       return undefined;
     }
@@ -72,6 +73,50 @@ describe('a response written at once', () => {
       }),
       { seed: 6, numRuns: 3000 },
     );
+  });
+
+  test("writes the limiter's pieces as the text that they stand for, whatever stood there before", () => {
+    const amount = fc.oneof(fc.constantFrom(0, 1, 9, 10, 99, 100, 2 ** 31, 1e12), fc.maxSafeNat());
+    const piece = fc.oneof(amount, fc.constantFrom('', '1', 'X', 'a b', ';t=', '\r\n'));
+    const line = fc.tuple(fc.constantFrom('X', '1', 'a b'), fc.oneof(piece, fc.array(piece, { maxLength: 4 })));
+    let sent = 0;
+    fc.assert(
+      fc.property(fc.constantFrom([], ['X', '1'], ['X', 'a b']), fc.array(line, { maxLength: 2 }), (own, lines) => {
+        const headers = [...own, 'Content-Length', '0'];
+        const head = { status: 200, statusText: 'OK', headers, limitHeaders: lines.flat(), bodyBytes: 0 };
+        const expected = nodeWouldSend(head, Buffer.alloc(0));
+        if (expected && lines.length > 0) sent++;
+        expect(withoutClock(wholeResponse(head, undefined))).toBe(withoutClock(expected));
+      }),
+      { seed: 6, numRuns: 6000 },
+    );
+    expect(sent).toBeGreaterThan(1000);
+  });
+
+  test('has the same rate-limit headers as one that is streamed, filtered or too large for the short cut', async () => {
+    const app = await backend({
+      handle({ url }, response) {
+        if (url === '/streamed') response.write('a');
+        if (url === '/wide') response.setHeader('X-Wide', 'w'.repeat(3900));
+        response.end(url === '/large' ? Buffer.alloc(20_000) : 'ok');
+        return true;
+      },
+    });
+    const { send } = await startProxy({
+      application: app.url,
+      route: { matches: [{ path: '/filtered' }], filters: [{ responseHeaders: { set: { 'X-A': 'b' } } }] },
+      policies: [policyEntry({ limits: [{ requests: 1002, window: '1h' }, { concurrent: 5000 }] })],
+    });
+    let left = 1002;
+    for (const path of ['/', '/streamed', '/', '/large', '/filtered', '/wide', '/']) {
+      expect((await send(path)).headers).toMatchObject({
+        'ratelimit-policy': expect.stringMatching(/^"[\w.]+";q=1002;w=3600, "[\w.]+";q=5000;qu="concurrent-requests"$/),
+        ratelimit: expect.stringMatching(`^"[\\w.]+";r=${--left};t=3\\d{3}, "[\\w.]+";r=499\\d;t=1$`),
+        'x-ratelimit-limit': '1002',
+        'x-ratelimit-remaining': String(left),
+        'x-ratelimit-reset': expect.stringMatching(/^3\d{3}$/),
+      });
+    }
   });
 
   test('keeps its place among streamed ones on one connection', async () => {
@@ -235,5 +280,50 @@ describe("a backend's socket", () => {
     }
     expect(Buffer.concat(parts).equals(sent)).toBe(true);
     expect(mostQueued).toBeLessThanOrEqual(256 * 1024);
+  });
+});
+
+describe('an idle connection to a backend', () => {
+  const answering = (hint: string) =>
+    backend({
+      handle: ({ socket }) => (socket.write(`HTTP/1.1 200 OK\r\n${hint}Content-Length: 0\r\n\r\n`), true),
+    });
+
+  test.each([
+    ['', 4000],
+    ['Keep-Alive: timeout=3\r\n', 1000],
+  ])('with the hint %j is closed by the proxy, and not before %d ms', async (hint, idleMs) => {
+    const app = await answering(hint);
+    const { send } = await startProxy({ application: app.url });
+    const sentAtMs = performance.now();
+    await send();
+    await eventually(() => expect(app.openConnections()).toBe(0), 15_000);
+    expect(performance.now() - sentAtMs).toBeGreaterThan(idleMs - 20);
+  });
+
+  test("gets undici's timer only after a pause", async () => {
+    const app = await answering('Keep-Alive: timeout=47\r\n');
+    const { send } = await startProxy({ application: app.url });
+    const spy = jest.spyOn(globalThis, 'setTimeout');
+    const timers = () => spy.mock.calls.filter(([, delayMs]) => delayMs === 47_000 - 2000 - 250).length;
+    try {
+      const startedAtMs = performance.now();
+      for (let sent = 0; sent < 30; sent++) await send();
+      expect(timers()).toBeLessThanOrEqual((performance.now() - startedAtMs) / 250);
+      await eventually(() => expect(timers()).toBeGreaterThan(0));
+    } finally {
+      spy.mockRestore();
+    }
+  });
+
+  test.each([0, 400])('that brings an unasked answer after %d ms is closed, and no client gets it', async (ms) => {
+    const sockets: Socket[] = [];
+    const app = await backend({ handle: ({ socket }) => void sockets.push(socket) });
+    const { send } = await startProxy({ application: app.url });
+    await send();
+    await sleep(ms);
+    sockets[0].write('HTTP/1.1 418 Unasked\r\nContent-Length: 0\r\n\r\n');
+    await eventually(() => expect(app.openConnections()).toBe(0));
+    expect((await send()).status).toBe(200);
   });
 });
