@@ -117,7 +117,8 @@ export function readValues(text: string): unknown[] {
     if (error) throw new YamlError(`not valid YAML: ${causeOf(text, error.pos[0]) ?? error.message}`, error.pos[0]);
     checkNodes(document);
     try {
-      return document.toJS() as unknown;
+      // The parser's strings are views of the file, so each document would hold the version in which it last changed.
+      return structuredClone(document.toJS()) as unknown;
     } catch (cause) {
       throw new YamlError(`not valid YAML: ${(cause as Error).message}`, 0);
     }

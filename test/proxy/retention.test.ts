@@ -8,6 +8,7 @@ import type { Claim } from '../../src/limiter/claims.js';
 import { ExhaustedCounters } from '../../src/limiter/exhausted.js';
 import { ValueEncoder } from '../../src/limiter/keys.js';
 import { MemoryStore } from '../../src/limiter/stores/memory.js';
+import { readValues, splitDocuments } from '../../src/manifests/documents.js';
 import { copied } from '../../src/table/combined.js';
 import { meter, startLimiter } from '../limiter/harness.js';
 
@@ -89,6 +90,16 @@ test("the clients that Events name keep none of their requests' URLs", async () 
     tally.add({ policy: 'p', rule: `r${client % 10}`, shadow: false, client: `path=${pieceOf(client)}` });
   expect(await shareKept(exceed)).toBeLessThan(0.1);
   expect(tally.take(1)).toMatchObject([{ rule: 'r0', count: CLIENTS / 10 }]);
+});
+
+test('a manifest keeps none of the file that it was read from', async () => {
+  const kept: unknown[] = [];
+  const read = (edit: number) => {
+    const [first] = splitDocuments(padded(`name: ${nameOf(edit)}\n---\n# `));
+    kept.push(...readValues(first.text));
+  };
+  expect(await shareKept(read)).toBeLessThan(0.1);
+  expect(kept[7]).toEqual({ name: nameOf(7) });
 });
 
 test.each(['', 'a', '😀 starts with a pair', 'ends with half a pair \ud83d'])('a copy of %j is equal to it', (text) => {
