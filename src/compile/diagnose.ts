@@ -1,12 +1,21 @@
 import { authenticates } from '../api/filters.js';
 import type { RateLimitPolicy, Resources, Route } from '../api/resources.js';
 import { ruleUsesIdentity } from '../table/rules.js';
-import { findResource, Memo, own, warning, type Diagnostic, type Installation } from './context.js';
+import { findResource, own, warning, type Diagnostic, type Installation } from './context.js';
 import { allowanceFor, gatewayRefusal } from './gateway.js';
 import { compileRoute } from './route.js';
 import { policyWarnings, routeWarnings } from './warnings.js';
 
-const ownWarnings = new Memo<Route | RateLimitPolicy, Diagnostic[]>();
+const warningsByResource = new WeakMap<Route | RateLimitPolicy, readonly Diagnostic[]>();
+
+/** Those that depend on nothing but the resource. */
+function ownWarnings(resource: Route | RateLimitPolicy): readonly Diagnostic[] {
+  let warnings = warningsByResource.get(resource);
+  if (warnings) return warnings;
+  warnings = resource.kind === 'Route' ? routeWarnings(resource.spec) : policyWarnings(resource.spec);
+  warningsByResource.set(resource, warnings);
+  return warnings;
+}
 
 /** What is wrong with one resource, among the others. `installation` is undefined outside a cluster. */
 export function diagnose(
@@ -18,11 +27,11 @@ export function diagnose(
     return [
       ...attachmentProblems(resource, resources, installation),
       ...identityWarnings(resource, resources, installation),
-      ...ownWarnings.get(resource, [], () => policyWarnings(resource.spec)),
+      ...ownWarnings(resource),
     ];
   }
   const found = [...compileRoute(resource, resources, installation).diagnostics];
-  if (resource.invalid === undefined) found.push(...ownWarnings.get(resource, [], () => routeWarnings(resource.spec)));
+  if (resource.invalid === undefined) found.push(...ownWarnings(resource));
   if (resource.spec.discovery && !installation) {
     found.push(warning('NeedsCluster', ['spec', 'discovery'], 'finds Services only in a cluster'));
   }

@@ -120,17 +120,19 @@ function waysOf(route: TableRoute): readonly Way[] {
   if (!ways) {
     ways = (route.matches?.length ? route.matches : EVERYTHING).flatMap((match) => {
       const folder = folderOf(match);
+      const only = route.unless || route.within ? undefined : onlyFolder(match);
       return hostsOf(match).map((host) => ({
         route,
         match,
         host,
         folder,
         rank: rankOf(route, match, host),
-        onlyFolder: route.unless || route.within ? undefined : onlyFolder(match),
+        onlyFolder: only === folder ? folder : only,
         matcher: undefined,
       }));
     });
-    waysByRoute.set(route, ways);
+    // `flatMap` leaves room for seventeen.
+    waysByRoute.set(route, (ways = ways.slice()));
   }
   return ways;
 }
