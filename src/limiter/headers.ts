@@ -5,7 +5,7 @@ import { remaining, type Claim } from './claims.js';
 import { decimal } from './decimal.js';
 import type { LimitHeaders, Piece } from './decision.js';
 import type { ValueEncoder } from './keys.js';
-import type { LimitPlan } from './plan.js';
+import type { LimitPlan, Share } from './plan.js';
 import type { Meter, Outcome } from './stores/store.js';
 import { zuulHeaders } from './zuul-headers.js';
 
@@ -14,10 +14,10 @@ const MAX_STANDARD_ITEMS = 32;
 
 /** The parts of a limit's headers that are the same for every request. */
 export interface LimitLabels {
-  /** Its item in `RateLimit-Policy`; empty without the `Standard` style. */
-  readonly policyItem: string;
-  /** Its item in `RateLimit`, up to the remaining amount. */
-  readonly itemStart: string;
+  /** Its name in `RateLimit` and `RateLimit-Policy`; empty without the `Standard` style. */
+  readonly item: string;
+  /** What follows that name in `RateLimit-Policy`. */
+  readonly parameters: string;
   /** Its `X-RateLimit-Limit`; empty without the `XRateLimit` style. */
   readonly limitText: string;
   readonly zuul: boolean;
@@ -34,22 +34,22 @@ function policyParameters({ kind }: LimitPlan, { algorithm, amount, windowMs }: 
   return algorithm === 'Month' ? quota : `${quota};w=${wholeSeconds(algorithm === 'Day' ? DAY_MS : windowMs)}`;
 }
 
-export function limitLabels(limit: LimitPlan, meter: Meter): LimitLabels {
+export function limitLabels(limit: LimitPlan, meter: Meter, share: Share = (text) => text): LimitLabels {
   const { rule } = limit;
   const styles = rule.shadow ? [] : rule.policy.headerStyles;
   // The schema keeps quotes and backslashes out of these names.
-  const item = `"${rule.policy.name}.${rule.name}${rule.limits.length > 1 ? `.${limit.name}` : ''}"`;
+  const item = joined('"', rule.policy.name, '.', rule.name, rule.limits.length > 1 ? `.${limit.name}` : '', '"');
   return {
-    policyItem: styles.includes('Standard') ? joined(item, ';', policyParameters(limit, meter)) : '',
-    itemStart: joined(item, ';r='),
-    limitText: styles.includes('XRateLimit') ? String(meter.capacity) : '',
+    item: styles.includes('Standard') ? item : '',
+    parameters: share(joined(';', policyParameters(limit, meter))),
+    limitText: styles.includes('XRateLimit') ? share(String(meter.capacity)) : '',
     zuul: styles.includes('Zuul') || styles.includes('ZuulVerbose'),
   };
 }
 
 /** While the store is sick, a claim's meter is this proxy's share. */
 function labelsOf({ limit, meter }: Claim): LimitLabels {
-  return meter === limit.meter ? limit.labels : limitLabels(limit, meter);
+  return meter === limit.meter ? limit : limitLabels(limit, meter);
 }
 
 /** Negative if the claim at `one` is closer to exhaustion than that at `other`. */
@@ -60,7 +60,7 @@ function compare(claims: readonly Claim[], outcomes: readonly Outcome[], one: nu
 }
 
 function closestFew(claims: readonly Claim[], outcomes: readonly Outcome[]): Set<number> {
-  const listed = [...claims.keys()].filter((index) => claims[index]!.limit.labels.policyItem);
+  const listed = [...claims.keys()].filter((index) => claims[index]!.limit.item);
   return new Set(listed.sort((one, other) => compare(claims, outcomes, one, other)).slice(0, MAX_STANDARD_ITEMS));
 }
 
@@ -101,9 +101,9 @@ export function rateLimitHeaders(
     const labels = labelsOf(claim);
     zuul ||= labels.zuul;
     if (labels.limitText && (closest < 0 || compare(claims, outcomes, index, closest) < 0)) closest = index;
-    if (!labels.policyItem || listed?.has(index) === false) continue;
-    policies = withItem(policies, [labels.policyItem]);
-    states = withItem(states, [labels.itemStart, remaining(claim, outcome), ';t=', wholeSeconds(outcome.resetMs)]);
+    if (!labels.item || listed?.has(index) === false) continue;
+    policies = withItem(policies, [labels.item, labels.parameters]);
+    states = withItem(states, [labels.item, ';r=', remaining(claim, outcome), ';t=', wholeSeconds(outcome.resetMs)]);
   }
 
   let headers: LimitHeaders = policies && states ? ['RateLimit-Policy', policies, 'RateLimit', states] : [];

@@ -96,9 +96,9 @@ function uniqueName(wanted: string, taken: Set<string | undefined>): string {
 }
 
 /** Returns the first of all equal values. Many rules are alike, and what they share stays in the processor's cache. */
-type Share = <T>(value: T) => T;
+export type Share = <T>(value: T) => T;
 
-function sharing(): Share {
+export function sharing(): Share {
   const firsts = new Map<string, unknown>();
   return <T>(value: T): T => {
     const text = JSON.stringify(value);

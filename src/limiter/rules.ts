@@ -3,11 +3,10 @@ import type { RuleMatch } from '../table/rules.js';
 import type { TablePolicy } from '../table/table.js';
 import type { Family, Metrics, Series } from '../telemetry/metrics.js';
 import { limitLabels, type LimitLabels } from './headers.js';
-import { planPolicy, type LimitPlan, type RulePlan } from './plan.js';
+import { planPolicy, sharing, type LimitPlan, type RulePlan, type Share } from './plan.js';
 
-export interface ActiveLimit extends LimitPlan {
+export interface ActiveLimit extends LimitPlan, LimitLabels {
   readonly rule: ActiveRule;
-  readonly labels: LimitLabels;
   readonly exceeded: Series;
   /** The key of the client that met it last; empty before the first. */
   latestKey: string;
@@ -88,28 +87,31 @@ export class ActiveRules {
   private prepare(policy: TablePolicy): Map<Rule, ActiveRule> {
     const rules = new Map<Rule, ActiveRule>();
     const degraded = this.degraded.series(policy.id);
-    for (const plan of planPolicy(policy)) {
-      rules.set(plan.spec, this.activate(plan, degraded));
-    }
+    const share = sharing();
+    for (const plan of planPolicy(policy)) rules.set(plan.spec, this.activate(plan, degraded, share));
     this.prepared.set(policy, rules);
     return rules;
   }
 
   /** Field by field, those that every request reads first: V8 would keep most fields of a copy in a second object. */
-  private activate(plan: RulePlan, degraded: Series): ActiveRule {
+  private activate(plan: RulePlan, degraded: Series, share: Share): ActiveRule {
     const { spec, policy, action, parts, settles, name, shadow, entries } = plan;
     const limits = new Array<ActiveLimit>(plan.limits.length);
     const applied = this.decisions.series(policy.id, name, '', resultOf(plan));
     const rule = { spec, policy, action, parts, limits, settles, applied, name, shadow, entries, degraded };
     plan.limits.forEach((limit, index) => {
+      const { item, parameters, limitText, zuul } = limitLabels(limit, limit.meter, share);
       limits[index] = {
         latestKey: '',
         tagStart: limit.keyPrefix.length,
         kind: limit.kind,
         meter: limit.meter,
         cost: limit.cost,
-        labels: limitLabels(limit, limit.meter),
         sharesKeys: limit.sharesKeys,
+        item,
+        parameters,
+        limitText,
+        zuul,
         refundable: limit.refundable,
         rule,
         keyPrefix: limit.keyPrefix,

@@ -58,7 +58,7 @@ export function zuulHeaders(
   const headers = new Map<string, [name: string, value: string]>();
   const final = new Set<string>();
   claims.forEach((claim, index) => {
-    if (!claim.limit.labels.zuul) return;
+    if (!claim.limit.zuul) return;
     const outcome = outcomes[index]!;
     const suffix = suffixOf(claim, request, encoder);
     const set = (field: string, value: number): void => {

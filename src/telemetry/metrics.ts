@@ -5,6 +5,11 @@ export interface Series {
   value: number;
 }
 
+/** Apart from gauges: once one of those has held a fraction, V8 keeps each value of its class in an object of its own. */
+class Count implements Series {
+  value = 0;
+}
+
 export class HistogramSeries {
   readonly counts: number[];
   sum = 0;
@@ -92,11 +97,11 @@ export class Metrics {
   private process: (() => Promise<Registry>) | undefined;
 
   counter(name: string, help: string, labelNames: readonly string[] = []): Family<Series> {
-    return this.plain(name, help, 'counter', labelNames);
+    return this.plain(name, help, 'counter', labelNames, () => new Count());
   }
 
   gauge(name: string, help: string, labelNames: readonly string[] = []): Family<Series> {
-    return this.plain(name, help, 'gauge', labelNames);
+    return this.plain(name, help, 'gauge', labelNames, () => ({ value: 0 }));
   }
 
   histogram(
@@ -132,13 +137,19 @@ export class Metrics {
     if (this.process) yield await (await this.process()).metrics();
   }
 
-  private plain(name: string, help: string, type: string, labelNames: readonly string[]): Family<Series> {
+  private plain(
+    name: string,
+    help: string,
+    type: string,
+    labelNames: readonly string[],
+    create: () => Series,
+  ): Family<Series> {
     return this.family(
       name,
       help,
       type,
       labelNames,
-      () => ({ value: 0 }),
+      create,
       ({ value }, labels) => `${name}${braced(labels)} ${value}\n`,
     );
   }
