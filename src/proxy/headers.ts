@@ -115,25 +115,27 @@ export function latin1(bytes: Buffer | string | undefined = ''): string {
   return typeof bytes === 'string' ? bytes : bytes.toString('latin1');
 }
 
-const SINGLE_LIMIT = /^x-ratelimit-(limit|remaining|reset)$/;
+const SINGLE_LIMIT = /^x-ratelimit-(limit|remaining|reset)$/i;
 
-/** What a response's own `X-RateLimit-*` set has left, if it has one. */
-export const statedRemaining = (headers: readonly string[]): string | undefined =>
-  headerValue(headers, 'x-ratelimit-remaining');
+/** The length rules out nearly every other name. */
+const isSingleLimit = (name: string): boolean => (name.length === 17 || name.length === 21) && SINGLE_LIMIT.test(name);
+
+/** Whether they hold any part of an `X-RateLimit-*` set. */
+export function hasSingleLimit(headers: readonly string[]): boolean {
+  for (let at = 0; at < headers.length; at += 2) if (isSingleLimit(headers[at] as string)) return true;
+  return false;
+}
+
+const remainingIn = (headers: readonly string[]): number =>
+  Number(headerValue(headers, 'x-ratelimit-remaining') ?? Infinity);
 
 /**
  * Adds the limiter's headers to a response's. The standard fields are lists and so combine with a backend's own, but
  * there can be only one `X-RateLimit-*` set: the one with less remaining.
  */
-export function withLimitHeaders(headers: string[], limits: readonly string[]): string[] {
-  const theirs = statedRemaining(headers);
-  const ours = theirs === undefined ? undefined : statedRemaining(limits);
-  if (ours === undefined) {
-    for (const item of limits) headers.push(item);
-    return headers;
-  }
-  const isSingle = (name: string): boolean => SINGLE_LIMIT.test(name);
-  return Number(theirs) < Number(ours)
-    ? [...headers, ...without(limits, isSingle)]
-    : [...without(headers, isSingle), ...limits];
+export function withLimitHeaders(headers: readonly string[], limits: readonly string[]): string[] {
+  if (!hasSingleLimit(headers) || !hasSingleLimit(limits)) return headers.concat(limits);
+  return remainingIn(headers) < remainingIn(limits)
+    ? [...headers, ...without(limits, isSingleLimit)]
+    : [...without(headers, isSingleLimit), ...limits];
 }

@@ -8,10 +8,10 @@ import type { LimitHeaders } from '../limiter/decision.js';
 import { asText } from '../limiter/headers.js';
 import type { Exchange } from './exchange.js';
 import {
+  hasSingleLimit,
   headerValue,
   latin1,
   REQUEST_ID,
-  statedRemaining,
   without,
   withLimitHeaders,
   type ResponseHead,
@@ -72,7 +72,7 @@ export class Responder {
     const { status, statusText, length } = head;
     const { filtering, limitHeaders, requestId } = this.exchange;
     const isEdited = filtering?.chain.editsResponses;
-    if (!isEdited && (!limitHeaders || statedRemaining(head.headers) === undefined)) {
+    if (!isEdited && (!limitHeaders || !hasSingleLimit(head.headers))) {
       head.headers.push(REQUEST_ID, requestId);
       return this.startStream(status, statusText, head.headers, length, limitHeaders);
     }

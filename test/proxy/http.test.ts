@@ -287,6 +287,18 @@ describe('responses', () => {
     expect(await limits(50)).toEqual(['10', '9']);
     expect(await limits(2)).toEqual(['99', '2']);
   });
+
+  test.each(['X-RateLimit-Limit', 'x-ratelimit-reset'])(
+    "a backend's lone %s gives way to our whole set",
+    async (name) => {
+      const { send } = await sidecar({}, { policies: [policyEntry({ limits: [{ requests: 10, window: '1h' }] })] });
+      expect((await send(`/?header=${name}:99`)).headers).toMatchObject({
+        'x-ratelimit-limit': '10',
+        'x-ratelimit-remaining': '9',
+        'x-ratelimit-reset': '3600',
+      });
+    },
+  );
 });
 
 describe('Expect: 100-continue', () => {
