@@ -43,6 +43,8 @@ export class Peer {
   }
 
   add(exchange: Exchange): void {
+    // A head that seemed late has come after all: the backlog may have kept it unread.
+    this.refuseRest = undefined;
     exchange.response.on('close', () => exchange.finish());
     const count = this.exchanges.push(exchange);
     exchange.response.isPipelined = count > 1;

@@ -159,4 +159,16 @@ describe('pipelined requests', () => {
     expect(answers.split('HTTP/1.1 200')).toHaveLength(count + 3);
     expect(mostInFlight).toBeLessThan(Math.min(count / 2, 25));
   });
+
+  test('earn no 408 for a head that the proxy itself left unread', async () => {
+    const app = await backend();
+    const { dial, idle } = await startProxy({ application: app.url, timeouts: { headersMs: 500 } });
+    const { socket, received, closed } = dial();
+    socket.write(get('/?delay=1500') + longHeader.repeat(40));
+    await eventually(() => expect(received().split('HTTP/1.1 200')).toHaveLength(42));
+    await idle();
+    socket.write(get('/', 'Connection: close'));
+    await closed;
+    expect(received().match(/HTTP\/1.1 \d+/g)).toEqual(Array(42).fill('HTTP/1.1 200'));
+  });
 });
