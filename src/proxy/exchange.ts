@@ -81,7 +81,7 @@ export class Exchange implements Framing {
 
   /** Goes on once `step` has a value, unless the request has ended by then. Only a promise is waited for. */
   after<T>(step: T | Promise<T>, next: (value: T) => void): void {
-    if (!(step instanceof Promise)) return next(step);
+    if (!(step instanceof Promise)) return this.finished ? undefined : next(step);
     step.then((value) => (this.finished ? undefined : next(value))).catch((error: unknown) => this.abandon(error));
   }
 

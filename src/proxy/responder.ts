@@ -207,7 +207,7 @@ export class Responder {
     limitHeaders?: LimitHeaders,
   ): void {
     const { response, request, services, awaitsContinue } = this.exchange;
-    // Last, because Node re-encodes a Content-Disposition that comes after it.
+    // After the backend's, because Node re-encodes a Content-Disposition that follows it.
     if (length !== undefined && status !== 204) headers.push('Content-Length', length);
     // A client that was never told to continue may or may not send its body, so what comes next is unknown.
     if (services.draining || status === 408 || (awaitsContinue && !request.complete)) response.shouldKeepAlive = false;

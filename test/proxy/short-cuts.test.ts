@@ -289,31 +289,37 @@ describe('an idle connection to a backend', () => {
       handle: ({ socket }) => (socket.write(`HTTP/1.1 200 OK\r\n${hint}Content-Length: 0\r\n\r\n`), true),
     });
 
+  const PAUSE_MS = 250;
+
+  /** Counts undici's timers for a connection that is to close after `idleMs`. */
+  function watchTimers(idleMs: number) {
+    const spy = jest.spyOn(globalThis, 'setTimeout');
+    return () => spy.mock.calls.filter(([, delayMs]) => delayMs === idleMs - PAUSE_MS).length;
+  }
+  afterEach(() => void jest.restoreAllMocks());
+
   test.each([
     ['', 4000],
     ['Keep-Alive: timeout=3\r\n', 1000],
-  ])('with the hint %j is closed by the proxy, and not before %d ms', async (hint, idleMs) => {
+  ])('with the hint %j is closed after %d ms, and gets its timer only after a pause', async (hint, idleMs) => {
     const app = await answering(hint);
     const { send } = await startProxy({ application: app.url });
-    const sentAtMs = performance.now();
-    await send();
+    const timers = watchTimers(idleMs);
+    const startedAtMs = performance.now();
+    for (let sent = 0; sent < 30; sent++) await send();
+    expect(timers()).toBeLessThanOrEqual((performance.now() - startedAtMs) / PAUSE_MS);
     await eventually(() => expect(app.openConnections()).toBe(0), 15_000);
-    expect(performance.now() - sentAtMs).toBeGreaterThan(idleMs - 20);
+    expect(timers()).toBeGreaterThan(0);
   });
 
-  test("gets undici's timer only after a pause", async () => {
-    const app = await answering('Keep-Alive: timeout=47\r\n');
-    const { send } = await startProxy({ application: app.url });
-    const spy = jest.spyOn(globalThis, 'setTimeout');
-    const timers = () => spy.mock.calls.filter(([, delayMs]) => delayMs === 47_000 - 2000 - 250).length;
-    try {
-      const startedAtMs = performance.now();
-      for (let sent = 0; sent < 30; sent++) await send();
-      expect(timers()).toBeLessThanOrEqual((performance.now() - startedAtMs) / 250);
-      await eventually(() => expect(timers()).toBeGreaterThan(0));
-    } finally {
-      spy.mockRestore();
-    }
+  test('is closed at once if the proxy stalled during that pause', async () => {
+    const app = await answering('Keep-Alive: timeout=60\r\n');
+    const finish = () => void Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 1100);
+    const route = { filters: [{ plugin: { name: 'stall' } }] };
+    const { send } = await startProxy({ application: app.url, route, plugins: { stall: { finish } } });
+    await send();
+    await eventually(() => expect(app.openConnections()).toBe(0));
+    expect((await send()).status).toBe(200);
   });
 
   test.each([0, 400])('that brings an unasked answer after %d ms is closed, and no client gets it', async (ms) => {

@@ -19,6 +19,8 @@ const MAX_KEEP_ALIVE_MS = 60_000;
  * for the next request, which on a busy proxy is a moment away.
  */
 const PAUSE_MS = 250;
+/** A stall of the proxy can stretch the pause. Past this, undici's timer might fire after the backend's. */
+const LONGEST_PAUSE_MS = 1000;
 
 interface User {
   onDeadline(): void;
@@ -129,6 +131,7 @@ export class Connection {
 
   private endPause(): void {
     this.isPaused = false;
-    this.resume();
+    if (performance.now() - this.idleSinceMs > LONGEST_PAUSE_MS) this.socket?.destroy();
+    else this.resume();
   }
 }
