@@ -53,38 +53,53 @@ class Call {
 /** Identical demands, with no other on any of their keys in between. Redis judges them as one. */
 interface Run {
   readonly demand: Demand;
-  /** Of its keys. */
-  readonly positions: readonly number[];
-  count: number;
+  /** Where it starts in the call's `charges`. */
+  readonly start: number;
   /** A later run has one of its keys. */
   isClosed: boolean;
   cells: Cell[] | undefined;
 }
 
-function groupInRuns(demands: readonly Demand[], call: Call): { runs: Run[]; runOfEach: Run[] } {
-  const runs: Run[] = [];
-  const latestOnKey: (Run | undefined)[] = [undefined];
-  const runOfEach = demands.map((demand) => {
-    let run = demand[0] && latestOnKey[call.keyPosition(demand[0].key)];
-    if (!run || run.isClosed || !sameDemand(demand, run.demand)) {
-      const positions = demand.map(({ key }) => call.keyPosition(key));
-      runs.push((run = { demand, positions, count: 0, isClosed: false, cells: undefined }));
-      for (const position of positions) {
-        const overtaken = latestOnKey[position];
-        if (overtaken) overtaken.isClosed = true;
-        latestOnKey[position] = run;
-      }
-    }
-    run.count++;
-    return run;
-  });
-  return { runs, runOfEach };
-}
-
-function isPlain({ demand }: Run): boolean {
+function isPlain(demand: Demand): boolean {
   if (demand.length !== 1) return false;
   const { meter, cost } = demand[0]!;
   return meter.algorithm === 'FixedWindow' && cost > 0 && meter.blockMs === 0 && !meter.shadow;
+}
+
+/** Lists the demands in the call's `charges`, and returns the run of each. */
+function addCharges(demands: readonly Demand[], call: Call): Run[] {
+  const { charges } = call;
+  const runs = new Array<Run>(demands.length);
+  const latestOnKey = new Array<Run | undefined>(demands.length + 1);
+  call.plain = demands.length > 0;
+  for (let at = 0; at < demands.length; at++) {
+    const demand = demands[at]!;
+    const first = demand.length > 0 ? call.keyPosition(demand[0]!.key) : 0;
+    const latest = latestOnKey[first];
+    if (latest && !latest.isClosed && sameDemand(demand, latest.demand)) {
+      charges[latest.start]!++;
+      runs[at] = latest;
+      continue;
+    }
+    const run = (runs[at] = { demand, start: charges.length, isClosed: false, cells: undefined });
+    call.plain &&= !latest && isPlain(demand);
+    charges.push(1, demand.length);
+    for (let index = 0; index < demand.length; index++) {
+      const { key, meter, cost, lease } = demand[index]!;
+      const position = index === 0 ? first : call.keyPosition(key);
+      const overtaken = latestOnKey[position];
+      if (overtaken) overtaken.isClosed = true;
+      latestOnKey[position] = run;
+      charges.push(position, call.termsPosition(meter, cost, lease));
+    }
+  }
+  return runs;
+}
+
+function cellsOf({ demand, start }: Run, { charges }: Call, cells: readonly Cell[]): Cell[] {
+  const own = new Array<Cell>(demand.length);
+  for (let index = 0; index < demand.length; index++) own[index] = cells[charges[start + 2 + 2 * index]! - 1]!;
+  return own;
 }
 
 const REPLY_HEAD = 16;
@@ -114,22 +129,11 @@ export class ScriptRunner {
 
   async charge(demands: readonly Demand[], deadline: Deadline): Promise<Verdict[]> {
     const call = new Call();
-    const { runs, runOfEach } = groupInRuns(demands, call);
-    for (const { demand, count, positions } of runs) {
-      call.charges.push(count, demand.length);
-      for (let index = 0; index < demand.length; index++) {
-        const { meter, cost, lease } = demand[index]!;
-        call.charges.push(positions[index]!, call.termsPosition(meter, cost, lease));
-      }
-    }
-    call.plain = runs.length > 0 && runs.length === call.keys.length && runs.every(isPlain);
-
+    const runs = addCharges(demands, call);
     const reply = await this.run(call, deadline);
     const nowMs = reply.readDoubleLE(0);
     const cells = readCells(reply);
-    return runOfEach.map((run, index) =>
-      judge(demands[index]!, (run.cells ??= run.positions.map((position) => cells[position - 1]!)), nowMs),
-    );
+    return runs.map((run) => judge(run.demand, (run.cells ??= cellsOf(run, call, cells)), nowMs));
   }
 
   async adjust(adjustments: readonly Adjustment[], deadline: Deadline): Promise<void> {

@@ -1,6 +1,5 @@
 import { Redis, type RedisOptions } from 'ioredis';
 import { errorMessage } from '../../../telemetry/logger.js';
-import { SCRIPT } from '../script.js';
 import { dropWhenSilent } from '../silence.js';
 
 /** Redis's own words name no remedy, and ioredis's name no cause. */
@@ -30,7 +29,6 @@ function safeOptions(patienceMs: number) {
     protocol: 2,
     enableReadyCheck: false,
     disableClientInfo: true,
-    scripts: { sluice: { lua: SCRIPT } },
   } satisfies RedisOptions;
 }
 
@@ -42,11 +40,9 @@ export function reconnectDelayMs(attempt: number): number {
 
 export type ConnectionOptions = Omit<RedisOptions, 'replyMapping'>;
 
-export type Client = Redis & { sluiceBuffer(keyCount: number, keys: string[], argument: string): Promise<Buffer> };
-
 /** One connection, kept up until it is closed. While it is down, calls fail at once and say why. */
 export class RedisConnection {
-  private readonly client: Client;
+  private readonly client: Redis;
   private firstAttempt: Promise<void> | undefined;
   private isStarting = true;
   private downBecause: unknown;
@@ -63,7 +59,7 @@ export class RedisConnection {
       ...safeOptions(patienceMs),
       retryStrategy: () => this.nextDelayMs(),
       ...options,
-    }) as Client;
+    });
     this.client.on('connect', () =>
       dropWhenSilent(this.client.stream, patienceMs, () => this.client.commandQueue.length > 0),
     );
@@ -93,7 +89,7 @@ export class RedisConnection {
     return this.isStarting || this.unanswered > 0;
   }
 
-  async call<Reply>(send: (client: Client) => Promise<Reply>): Promise<Reply> {
+  async call<Reply>(send: (client: Redis) => Promise<Reply>): Promise<Reply> {
     if (this.isStarting) await (this.firstAttempt ??= this.start());
     if (!this.isUp) throw this.explain(this.downBecause ?? 'not connected');
     this.gatherWrites();

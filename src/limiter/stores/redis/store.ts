@@ -1,9 +1,10 @@
+import type { Redis } from 'ioredis';
 import { decodeState } from '../../algorithms/state.js';
 import { deadlineIn, type Deadline } from '../deadline.js';
 import { ScriptRunner } from '../script-runner.js';
-import { SCRIPT } from '../script.js';
 import type { Adjustment, Demand, Page, State, Store, Verdict } from '../store.js';
-import type { Client, RedisConnection } from './connection.js';
+import type { RedisConnection } from './connection.js';
+import { callScript, callScriptByText } from './script-calls.js';
 
 const SCAN_COUNT = 1000;
 
@@ -14,11 +15,7 @@ const CONNECT_DEADLINE_MS = 3_600_000;
 export class RedisStore implements Store {
   private readonly runner = new ScriptRunner((keys, argument) =>
     // ASKING covers one command, so it would be spent by the time that NOSCRIPT had been put right.
-    this.callOnKeys((client) =>
-      this.isAsking
-        ? (client.callBuffer('eval', SCRIPT, keys.length, ...keys, argument) as Promise<Buffer>)
-        : client.sluiceBuffer(keys.length, keys, argument),
-    ),
+    this.callOnKeys((client) => (this.isAsking ? callScriptByText : callScript)(client, keys, argument)),
   );
 
   /** With `isAsking`, it reaches the keys of a slot that this node is still importing. */
@@ -75,7 +72,7 @@ export class RedisStore implements Store {
     return Promise.resolve();
   }
 
-  private callOnKeys<Reply>(send: (client: Client) => Promise<Reply>): Promise<Reply> {
+  private callOnKeys<Reply>(send: (client: Redis) => Promise<Reply>): Promise<Reply> {
     if (!this.isAsking) return this.connection.call(send);
     return this.connection.call(async (client) => (await Promise.all([client.asking(), send(client)]))[1]);
   }
