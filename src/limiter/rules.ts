@@ -1,4 +1,5 @@
 import type { Rule } from '../api/policy.js';
+import { isSameObject } from '../table/combined.js';
 import type { RuleMatch } from '../table/rules.js';
 import type { TablePolicy } from '../table/table.js';
 import type { Family, Metrics, Series } from '../telemetry/metrics.js';
@@ -53,7 +54,7 @@ export class ActiveRules {
   /** As `of`. In a large table, a search by the rule reads several times as much memory. */
   ofMatch(match: RuleMatch): ActiveRule {
     const listed = this.inOrder[match.order];
-    return listed?.spec === match.rule && listed.policy === match.policy ? listed : this.of(match);
+    return listed && isSameObject(listed.spec, match.rule) && listed.policy === match.policy ? listed : this.of(match);
   }
 
   of({ policy, rule }: Pick<RuleMatch, 'policy' | 'rule'>): ActiveRule {

@@ -1,4 +1,5 @@
 import { durationMs } from '../api/duration.js';
+import { isSameObject } from '../table/combined.js';
 import type { RouteMatch } from '../table/router.js';
 import type { TableBackend, TableRoute } from '../table/table.js';
 import { RouteMetrics, type ProxyMetrics } from './metrics.js';
@@ -59,7 +60,7 @@ export class Plans {
 
   of({ route, order }: RouteMatch): Plan {
     let plan = this.inOrder[order];
-    if (plan?.route === route) return plan;
+    if (plan && isSameObject(plan.route, route)) return plan;
     plan = this.byId.get(route.id);
     if (plan?.route !== route) plan = this.prepare(route, plan, this.guarded);
     this.byId.set(route.id, plan);

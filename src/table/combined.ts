@@ -14,6 +14,9 @@ export function joined(...parts: readonly string[]): string {
   return parts.join('');
 }
 
+/** `a === b`, for objects that the request does not otherwise read. V8 would fetch one from memory to check its type. */
+export const isSameObject: (a: object | undefined, b: object) => boolean = Object.is;
+
 /** `list` with `item` pushed, for lists that mostly hold one. A first `push` would make room for seventeen. */
 export function appended<T>(list: T[] | undefined, item: T): T[] {
   if (!list) return [item];
