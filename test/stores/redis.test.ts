@@ -89,6 +89,18 @@ describe('one server', () => {
     expect(await used(store, a)).toBe(103);
   });
 
+  test("a new connection starts with the script's text, so no call is sent again behind a later one", async () => {
+    const store = await stores.connect(redis.url);
+    await redis.command('SCRIPT', 'FLUSH');
+    await redis.command('CONFIG', 'RESETSTAT');
+    await redis.command('CLIENT', 'KILL', 'TYPE', 'normal');
+    await eventually(() => anyCharge(store));
+    await anyCharge(store);
+    const stats = await redis.command('INFO', 'commandstats');
+    expect(stats).toMatch(/cmdstat_eval:calls=1,/);
+    expect(stats).toMatch(/cmdstat_evalsha:calls=1,.*failed_calls=0/);
+  });
+
   test('10,000 clients leave nothing behind, with nobody reading', async () => {
     await redis.command('FLUSHALL');
     const store = await stores.connect(redis.url);

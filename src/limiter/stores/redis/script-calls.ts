@@ -23,7 +23,7 @@ export function callScriptByText(client: Redis, keys: readonly string[], argumen
 export function callScript(client: Redis, keys: readonly string[], argument: string): Promise<Buffer> {
   if (!loaded.has(client.stream)) return callScriptByText(client, keys, argument);
   return send(client, 'evalsha', DIGEST, keys, argument).catch((error: Error) => {
-    if (!error.message.startsWith('NOSCRIPT')) throw error;
+    if (!error.message.includes('NOSCRIPT')) throw error;
     return callScriptByText(client, keys, argument);
   });
 }
