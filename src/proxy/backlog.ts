@@ -9,6 +9,8 @@ const CHUNK_OVERHEAD_BYTES = 256;
 
 /** Stops reading a connection whose pipelined requests take too much memory. Node would read them all. */
 export class Backlog {
+  /** When it last let the connection be read again. */
+  resumedAtMs = -Infinity;
   private readonly bytesOf = new Map<ProxiedRequest, number>();
   private heldBytes = 0;
 
@@ -30,7 +32,9 @@ export class Backlog {
     this.heldBytes -= this.bytesOf.get(request) ?? 0;
     this.bytesOf.delete(request);
     request.onChunk = undefined;
-    if (wasFull) this.socket.resume();
+    if (!wasFull) return;
+    this.resumedAtMs = performance.now();
+    this.socket.resume();
   }
 
   private get isFull(): boolean {

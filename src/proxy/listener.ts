@@ -118,8 +118,13 @@ export class Frontend {
     const timedOut = code === 'ERR_HTTP_REQUEST_TIMEOUT';
     const isMalformed = code.startsWith('HPE_') && code !== 'HPE_INVALID_EOF_STATE';
     if (!socket.writable || !(isMalformed || timedOut)) return this.abort(socket);
+    const refuseLater = (): void => this.refuseMalformed(error, socket);
     // The fault is a later request's, and this one may already have taken effect.
-    if (peer && current?.request.complete) return void (peer.refuseRest ??= () => this.refuseMalformed(error, socket));
+    if (peer && current?.request.complete) {
+      if (isMalformed || !peer.refuseRest) peer.refuseRest = refuseLater;
+      return;
+    }
+    if (timedOut && peer?.extendWaitForHead(this.services.clientTimeouts.headersMs, refuseLater)) return;
     if (current?.responder.status !== undefined) return this.abort(socket);
 
     const [status, detail] = timedOut

@@ -15,6 +15,7 @@ export class Peer {
   private readonly exchanges: Exchange[] = [];
   private backlog: Backlog | undefined = undefined;
   private lingering: NodeJS.Timeout | undefined = undefined;
+  private awaitingHead: NodeJS.Timeout | undefined = undefined;
 
   constructor(
     readonly socket: Socket,
@@ -27,6 +28,7 @@ export class Peer {
     // Responses that wait their turn get no event of their own.
     socket.once('close', () => {
       clearTimeout(this.lingering);
+      clearTimeout(this.awaitingHead);
       for (const exchange of [...this.exchanges]) exchange.finish();
     });
     // Node takes a client that stops sending for gone, and would close in good order in the middle of a body.
@@ -45,6 +47,7 @@ export class Peer {
   add(exchange: Exchange): void {
     // A head that seemed late has come after all: the backlog may have kept it unread.
     this.refuseRest = undefined;
+    if (this.awaitingHead) clearTimeout(this.awaitingHead);
     exchange.response.on('close', () => exchange.finish());
     const count = this.exchanges.push(exchange);
     exchange.response.isPipelined = count > 1;
@@ -61,6 +64,14 @@ export class Peer {
     if (this.socket.destroyed) return;
     if (!exchange.request.complete) this.linger(exchange);
     if (wasCurrent) this.serveNext();
+  }
+
+  /** A head that the backlog kept unread gets all of `headersMs` from when reading resumed. False if that is over. */
+  extendWaitForHead(headersMs: number, onLate: () => void): boolean {
+    const leftMs = (this.backlog?.resumedAtMs ?? -Infinity) + headersMs - performance.now();
+    if (leftMs <= 0) return false;
+    this.awaitingHead = setTimeout(onLate, Math.ceil(leftMs)).unref();
+    return true;
   }
 
   /** Breaks the connection, so that the client cannot take part of a body for the whole. */

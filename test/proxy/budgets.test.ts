@@ -3,7 +3,7 @@ import { EventEmitter, once } from 'node:events';
 import fc from 'fast-check';
 import { BodyBudget, KeptBody } from '../../src/proxy/kept-body.js';
 import { eventually } from '../support/processes.js';
-import { backend, cleanUp, rawGet, startProxy, url } from './harness.js';
+import { backend, cleanUp, policyEntry, rawGet, startProxy, url } from './harness.js';
 
 afterEach(cleanUp);
 
@@ -170,5 +170,20 @@ describe('pipelined requests', () => {
     socket.write(get('/', 'Connection: close'));
     await closed;
     expect(received().match(/HTTP\/1.1 \d+/g)).toEqual(Array(42).fill('HTTP/1.1 200'));
+  });
+
+  test.each([
+    ['all that follows is whole', get('/', 'Connection: close'), 429],
+    ['the last head is late of itself', 'GET / HT', 408],
+    ['the last head is malformed', 'GET\0', 400],
+  ])('that the proxy refuses at once all get their answer, when %s', async (_, rest, lastStatus) => {
+    const app = await backend();
+    const policies = [policyEntry({ limits: [{ requests: 1, window: '1h' }] })];
+    const { dial } = await startProxy({ application: app.url, policies, timeouts: { headersMs: 500 } });
+    const { socket, received, closed } = dial();
+    socket.write(get('/?delay=1500') + longHeader.repeat(40) + rest);
+    await closed;
+    const statuses = [200, ...Array(40).fill(429), lastStatus];
+    expect(received().match(/HTTP\/1.1 \d+/g)).toEqual(statuses.map((status) => `HTTP/1.1 ${status}`));
   });
 });

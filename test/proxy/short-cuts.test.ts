@@ -310,6 +310,7 @@ describe('an idle connection to a backend', () => {
     expect(timers()).toBeLessThanOrEqual((performance.now() - startedAtMs) / PAUSE_MS);
     await eventually(() => expect(app.openConnections()).toBe(0), 15_000);
     expect(timers()).toBeGreaterThan(0);
+    expect(performance.now() - startedAtMs).toBeGreaterThan(idleMs - 20);
   });
 
   test('is closed at once if the proxy stalled during that pause', async () => {
