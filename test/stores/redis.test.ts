@@ -85,7 +85,9 @@ describe('one server', () => {
     );
     expect(await redis.command('INFO', 'commandstats')).toMatch(/cmdstat_evalsha:calls=1,/);
     await redis.command('SCRIPT', 'FLUSH');
+    await redis.command('CONFIG', 'RESETSTAT');
     await Promise.all(times(3, () => chargeOne(store, a)));
+    expect(await redis.command('INFO', 'commandstats')).toMatch(/cmdstat_eval:calls=1,/);
     expect(await used(store, a)).toBe(103);
   });
 

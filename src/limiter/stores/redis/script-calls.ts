@@ -4,8 +4,8 @@ import { SCRIPT } from '../script.js';
 
 const DIGEST = createHash('sha1').update(SCRIPT).digest('hex');
 
-/** The sockets that the script's text has been sent on. */
-const loaded = new WeakSet<object>();
+/** For each socket, the latest call that carried the script's text. */
+const loads = new WeakMap<object, Promise<Buffer>>();
 
 function send(client: Redis, name: string, script: string, keys: readonly string[], argument: string): Promise<Buffer> {
   // Given to the constructor, as ioredis's own scripts do, they would pass through `flat`, which is slow for each key.
@@ -15,15 +15,18 @@ function send(client: Redis, name: string, script: string, keys: readonly string
 }
 
 export function callScriptByText(client: Redis, keys: readonly string[], argument: string): Promise<Buffer> {
-  loaded.add(client.stream);
-  return send(client, 'eval', SCRIPT, keys, argument);
+  const reply = send(client, 'eval', SCRIPT, keys, argument);
+  loads.set(client.stream, reply);
+  return reply;
 }
 
 /** By its digest, once the connection has carried its text. After NOSCRIPT nothing has run, so a second try is safe. */
 export function callScript(client: Redis, keys: readonly string[], argument: string): Promise<Buffer> {
-  if (!loaded.has(client.stream)) return callScriptByText(client, keys, argument);
+  const load = loads.get(client.stream);
+  if (!load) return callScriptByText(client, keys, argument);
   return send(client, 'evalsha', DIGEST, keys, argument).catch((error: Error) => {
     if (!error.message.includes('NOSCRIPT')) throw error;
-    return callScriptByText(client, keys, argument);
+    // Of all the calls that were on their way, only the first sends the text again.
+    return (loads.get(client.stream) === load ? callScriptByText : callScript)(client, keys, argument);
   });
 }
