@@ -41,6 +41,8 @@ deploy:
 e2e: build
 	SLUICE_E2E=1 $(JEST) --runInBand $(or $(TESTS),test/e2e)
 
+# As typed: make would expand a `$` in the pattern.
+export override ONLY := $(value ONLY)
 BENCH ?= proxy startup replay scale soak
 bench: build
 	@for part in $(BENCH); do $(BIN)/tsx bench/$$part.ts || exit 1; done

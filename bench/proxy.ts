@@ -29,7 +29,7 @@ const HEAD = [
   'p99 ms',
   'added µs',
   'Redis µs',
-  'MB at start / peak',
+  'MB idle / peak',
 ];
 
 const shown = (value: number, digits: number): string =>
@@ -144,17 +144,26 @@ async function runCase(simple: Entry, entries: readonly Entry[]): Promise<string
   });
 }
 
+function pick(all: readonly Entry[], only: RegExp): Entry[] {
+  const label = ({ group, name }: Entry): string => `${group}: ${name}`;
+  const picked = all.filter((entry) => only.test(label(entry)));
+  if (picked.length > 0) return picked;
+  console.error(`ONLY matches none of these rows:\n${all.map(label).join('\n')}`);
+  process.exitCode = 1;
+  return [];
+}
+
 try {
   const all = await allEntries();
-  const only = new RegExp(process.env.ONLY ?? '');
-  const picked = all.filter(({ group, name }) => only.test(`${group}: ${name}`));
+  const picked = pick(all, new RegExp(process.env.ONLY ?? '', 'i'));
   const rows: string[][] = [];
   for (const group of new Set(picked.map((entry) => entry.group))) {
     console.error(`measuring: ${group}`);
     const entries = picked.filter((entry) => entry.group === group);
     rows.push(...(await runCase(all[0] as Entry, entries)));
   }
-  printTable(`Proxies: ${describeMachine()}; medians over ${STARTS} starts and ${SECONDS} s of turns`, HEAD, rows);
+  if (rows.length > 0)
+    printTable(`Proxies: ${describeMachine()}; medians, with STARTS=${STARTS} DURATION=${SECONDS}`, HEAD, rows);
 } finally {
   await backend.stop();
   folder.remove();
