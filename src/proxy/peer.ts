@@ -2,6 +2,7 @@ import { Socket } from 'node:net';
 import { parseAddress, UNKNOWN_ADDRESS, type Address } from '../table/address.js';
 import { Backlog } from './backlog.js';
 import { MAX_PIPELINED } from './bounds.js';
+import { Deadline } from './deadline.js';
 import type { Exchange } from './exchange.js';
 import { serve } from './phases.js';
 import type { Balancer } from './upstream/balancer.js';
@@ -15,7 +16,7 @@ export class Peer {
   private readonly exchanges: Exchange[] = [];
   private backlog: Backlog | undefined = undefined;
   private lingering: NodeJS.Timeout | undefined = undefined;
-  private awaitingHead: NodeJS.Timeout | undefined = undefined;
+  private headDeadline: Deadline | undefined = undefined;
 
   constructor(
     readonly socket: Socket,
@@ -28,7 +29,7 @@ export class Peer {
     // Responses that wait their turn get no event of their own.
     socket.once('close', () => {
       clearTimeout(this.lingering);
-      clearTimeout(this.awaitingHead);
+      this.headDeadline?.dispose();
       for (const exchange of [...this.exchanges]) exchange.finish();
     });
     // Node takes a client that stops sending for gone, and would close in good order in the middle of a body.
@@ -47,7 +48,7 @@ export class Peer {
   add(exchange: Exchange): void {
     // A head that seemed late has come after all: the backlog may have kept it unread.
     this.refuseRest = undefined;
-    if (this.awaitingHead) clearTimeout(this.awaitingHead);
+    this.headDeadline?.dispose();
     exchange.response.on('close', () => exchange.finish());
     const count = this.exchanges.push(exchange);
     exchange.response.isPipelined = count > 1;
@@ -70,7 +71,8 @@ export class Peer {
   extendWaitForHead(headersMs: number, onLate: () => void): boolean {
     const leftMs = (this.backlog?.resumedAtMs ?? -Infinity) + headersMs - performance.now();
     if (leftMs <= 0) return false;
-    this.awaitingHead = setTimeout(onLate, Math.ceil(leftMs)).unref();
+    this.headDeadline = new Deadline(onLate);
+    this.headDeadline.set(leftMs);
     return true;
   }
 
