@@ -181,6 +181,7 @@ export class RuleSelector {
 
   private scopesOf(route: TableRoute | undefined): readonly Scope[] {
     // If no policy is scoped to a namespace or a Route, every Route has the same rules.
+    // That test comes first, since the other fetches the Route from memory.
     if (this.scopes.size === this.unrouted.length || !route) return this.unrouted;
     let scopes = this.scopesByRoute.get(route);
     if (!scopes) this.scopesByRoute.set(route, (scopes = this.lookUp(route)));
