@@ -1,5 +1,6 @@
 // Runs in a pod and sends requests on the tests' behalf, so that they take the path that real traffic takes.
 // POST /NAME with a JSON array calls the function of that name.
+import dns from 'node:dns';
 import http from 'node:http';
 import https from 'node:https';
 import { json, text } from 'node:stream/consumers';
@@ -7,13 +8,24 @@ import { setTimeout as sleep } from 'node:timers/promises';
 
 const TIMEOUT_MS = 60_000;
 
+const addresses = new Map();
+
+/** A Service keeps its address, and a cluster's DNS can be silent for seconds when a pod leaves the node's bridge. */
+function lookup(name, options, callback) {
+  if (addresses.has(name)) return process.nextTick(callback, null, ...addresses.get(name));
+  dns.lookup(name, options, (error, ...answer) => {
+    if (!error) addresses.set(name, answer);
+    callback(error, ...answer);
+  });
+}
+
 /** Never retries and never throws: a failure has status 0. */
 async function request(url, options = {}) {
   try {
     const response = await new Promise((resolve, reject) => {
       const client = url.startsWith('https:') ? https : http;
       client
-        .get(url, { agent: false, signal: AbortSignal.timeout(TIMEOUT_MS), ...options }, resolve)
+        .get(url, { agent: false, lookup, signal: AbortSignal.timeout(TIMEOUT_MS), ...options }, resolve)
         .on('error', reject);
     });
     return { status: response.statusCode, headers: response.headers, body: await text(response) };
