@@ -80,22 +80,25 @@ async function jwtCase(): Promise<Entry> {
   };
 }
 
+function rulePerFolder(folders: number): object[] {
+  const rules = range(folders, (index) => ({
+    name: `r${index}`,
+    when: [{ path: `/g${index}/**` }],
+    per: ['clientIP'],
+    limits: hourly(),
+  }));
+  return [policy('bench', { rules })];
+}
+
 /** Requests go to the first `inUse` Routes in turn, and each meets one rule. */
-function tableCase(name: string, routes: number, rules: number, inUse: number): Entry {
+function tableCase(name: string, routes: number, folders: number, inUse: number, policies: object[]): Entry {
   const manifests = (url: string): object[] => [
     ...range(routes, (index) =>
-      route(`r${index}`, { matches: [{ path: `/g${index % rules}/s${index}/**` }], backends: [{ url }] }),
+      route(`r${index}`, { matches: [{ path: `/g${index % folders}/s${index}/**` }], backends: [{ url }] }),
     ),
-    policy('bench', {
-      rules: range(rules, (index) => ({
-        name: `r${index}`,
-        when: [{ path: `/g${index}/**` }],
-        per: ['clientIP'],
-        limits: hourly(),
-      })),
-    }),
+    ...policies,
   ];
-  const traffic = { ...ONE_CLIENT, count: inUse, path: `string.format("/g%d/s%d/item", i % ${rules}, i)` };
+  const traffic = { ...ONE_CLIENT, count: inUse, path: `string.format("/g%d/s%d/item", i % ${folders}, i)` };
   return { group: 'table size', name, traffic, start: sluice(manifests) };
 }
 
@@ -137,9 +140,10 @@ export async function allEntries(): Promise<Entry[]> {
     ...versusPeers('1 MB bodies', { ...ONE_CLIENT, path: '"/large"' }).map((entry) => ({ ...entry, isSlow: true })),
     { group: 'three limits', name: 'Sluice', traffic: ONE_CLIENT, start: sluice(threeLimits, [], 3) },
     await jwtCase(),
-    tableCase('5 Routes, 5 rules', 5, 5, 5),
-    tableCase('5,000 Routes, 1,000 rules; 5 Routes in use', 5000, 1000, 5),
-    tableCase('5,000 Routes, 1,000 rules; all in use', 5000, 1000, 5000),
+    tableCase('5 Routes, 5 rules', 5, 5, 5, rulePerFolder(5)),
+    tableCase('5,000 Routes, 1 rule; all in use', 5000, 1000, 5000, perClient()),
+    tableCase('5,000 Routes, 1,000 rules; 5 Routes in use', 5000, 1000, 5, rulePerFolder(1000)),
+    tableCase('5,000 Routes, 1,000 rules; all in use', 5000, 1000, 5000, rulePerFolder(1000)),
     ...storeCases(),
   ];
 }
